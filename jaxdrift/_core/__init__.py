@@ -1,0 +1,1 @@
+"""Pieces that every layer shares: parameters, precision and randomness."""

@@ -1,0 +1,59 @@
+"""Choosing between pytrees, and branches that survive `vmap`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Tree = TypeVar("Tree")
+
+
+def select(condition: Array, chosen: Tree, other: Tree) -> Tree:
+    """`where` over two pytrees, with the types of `other`."""
+    return jax.tree.map(
+        lambda a, b: b if a is b else jnp.where(condition, a, b).astype(jnp.result_type(b)), chosen, other
+    )
+
+
+def larger(a: Any, b: Any) -> Array:
+    """`maximum` for values that are never NaN: one instruction on CPU instead of four."""
+    return jnp.where(a > b, a, b)
+
+
+def smaller(a: Any, b: Any) -> Array:
+    return jnp.where(a < b, a, b)
+
+
+def scan_first(advance: Callable[[Tree, Any], tuple[Tree, Any]], carry: Tree, length: Any, room: int) -> tuple[Tree, Any]:
+    """`lax.scan` over range(length), for a traced `length`. Outputs have `room` rows, the spare ones zero."""
+
+    def body(t: Array, loop: tuple[Tree, Any]) -> tuple[Tree, Any]:
+        carry, row = advance(loop[0], t)
+        return carry, jax.tree.map(lambda rows, a: lax.dynamic_update_index_in_dim(rows, a, t, 0), loop[1], row)
+
+    row = jax.eval_shape(lambda: advance(carry, np.int32(0))[1])
+    rows = jax.tree.map(lambda s: jnp.zeros((room, *s.shape), s.dtype), row)
+    return lax.fori_loop(np.int32(0), jnp.asarray(length, jnp.int32), body, (carry, rows))
+
+
+@jax.custom_batching.custom_vmap
+def fleet_max(value: Array) -> Array:
+    """A scalar itself; under `vmap`, its maximum over the batch, as one unbatched value."""
+    return value
+
+
+@fleet_max.def_vmap
+def _fleet_max_batched(size: int, batched: Any, value: Array) -> tuple[Array, bool]:
+    return fleet_max(value.max(axis=0)), False
+
+
+def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """`compute()` if `condition`, else `otherwise`.
+
+    Under `vmap` a plain `cond` always runs both branches. This one skips the work unless some
+    member of the batch needs it.
+    """
+    return lax.cond(fleet_max(condition), lambda: select(condition, compute(), otherwise), lambda: otherwise)

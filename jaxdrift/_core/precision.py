@@ -1,0 +1,66 @@
+"""Carrying float64 observations through float32 kernels."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def real() -> np.dtype[Any]:
+    """The float type of every kernel: float64 with x64 on, float32 otherwise."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """A product in full precision; accelerators would otherwise round the factors to 10 bits."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+class Pair(NamedTuple):
+    """A number as `high + low`: 48 bits in two float32, so unit noise survives beside 1e9."""
+
+    high: Any
+    low: Any
+
+    def minus(self, origin: "Pair") -> Array:
+        return (self.high - origin.high) + (self.low - origin.low)
+
+    def at(self, index: Any) -> "Pair":
+        return Pair(self.high[index], self.low[index])
+
+    @property
+    def steps(self) -> int:
+        return len(self.high)
+
+    def row(self, t: Array | int) -> "Pair":
+        return Pair(*(lax.dynamic_index_in_dim(a, t, 0, False, allow_negative_indices=False) for a in self))
+
+    @classmethod
+    def zeros(cls, shape: tuple[int, ...] = ()) -> "Pair":
+        return cls(jnp.zeros(shape), jnp.zeros(shape))
+
+
+def split_into(values: np.ndarray, high: np.ndarray, low: np.ndarray | None) -> None:
+    """Write `values` to the buffers of a pair. `low` must hold zeros, or be None if it is not needed."""
+    try:
+        with np.errstate(over="raise", invalid="ignore"):
+            np.copyto(high, values, casting="unsafe")
+            if low is not None and not np.can_cast(values.dtype, high.dtype):
+                np.subtract(values, high, out=low, casting="unsafe")
+    except FloatingPointError:
+        largest = np.abs(values[np.isfinite(values)]).max()
+        raise ValueError(
+            f"data holds {largest:g}, beyond float32's 3.4e38: rescale it, or set JAX_ENABLE_X64=1"
+        ) from None
+
+
+def split(values: np.ndarray | Array) -> Pair:
+    """Host or device values as a pair."""
+    if isinstance(values, jax.Array):
+        high = values.astype(real())
+        return Pair(high, jnp.zeros_like(high))
+    pair = Pair(np.empty(values.shape, real()), np.zeros(values.shape, real()))
+    split_into(values, *pair)
+    return pair

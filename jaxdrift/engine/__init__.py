@@ -1,0 +1,1 @@
+"""Running detectors and tests at scale."""

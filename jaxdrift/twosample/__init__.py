@@ -1,0 +1,1 @@
+"""Descriptors, distances and the kernels of permutation tests."""

@@ -1,0 +1,81 @@
+"""What an estimator is."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdrift._core.parameters import Parameters
+from jaxdrift._core.precision import real
+
+
+class Estimator(Parameters):
+    """Base of every estimator: a descriptor of a window, and a distance between two sides of it.
+
+    A subclass declares its parameters as fields, and defines `describe` and `compare`. Both are pure.
+    The descriptor is built once and serves every split and every permutation. Tests shuffle the rows
+    before describing them, so a descriptor cannot learn the sides from their order.
+
+    Example:
+        >>> import jaxdrift as jd
+        >>> class MeanGap(jd.Estimator):
+        ...     def describe(self, window, key):
+        ...         return window[:, 0]
+        ...     def compare(self, values, sides):
+        ...         return abs(sides @ values / sides.sum(1) - (1 - sides) @ values / (1 - sides).sum(1))
+        >>> float(jd.permutation_test([0, 1, 2], [4, 5, 6], estimator=MeanGap()).statistic)
+        4.0
+    """
+
+    # With no drift the distance shrinks like (1 / n1 + 1 / n2) ** (_order / 2).
+    _order: ClassVar[int] = 1
+    # Whether only the order of each feature's values matters, so that ranks may stand in for them.
+    _ranked: ClassVar[bool] = False
+    # Permutations in one call.
+    _chunk: ClassVar[int] = 1024
+    # The longest window for `locate`, where a curve costs more than linear time.
+    _longest_curve: ClassVar[int] = 5000
+    _way_out: ClassVar[str] = "take a subsample, or use MMD(random_features=512)"
+
+    def describe(self, window: Array, key: Array) -> Any:
+        """The descriptor, any pytree, of the finite rows `window` (rows, features)."""
+        raise NotImplementedError(f"{type(self).__name__} must define describe(window, key)")
+
+    def compare(self, descriptor: Any, sides: Array) -> Array:
+        """One distance for each row of `sides` (splits, rows), which is 1.0 on the first side, else 0.0."""
+        raise NotImplementedError(f"{type(self).__name__} must define compare(descriptor, sides)")
+
+    def _distances(self, descriptor: Any, times: Array, split: Array) -> Array:
+        """The distance at `split` for each arrangement in `times` (arrangements, rows) of the rows' places."""
+        return self.compare(descriptor, (times < split).astype(float))
+
+    def _curve(self, descriptor: Any, times: Array, step: int) -> Array:
+        """For one arrangement, the distance at the splits 0, step, 2 step, ... below the rows' count."""
+        splits = jnp.arange(0, len(times), step)
+        group = min(len(splits), 512)
+        groups = jnp.pad(splits, (0, -len(splits) % group)).reshape(-1, group, 1)
+        sides = lambda splits: (times[None] < jnp.maximum(splits, 1)).astype(float)  # noqa: E731
+        return lax.map(lambda part: self.compare(descriptor, sides(part)), groups).reshape(-1)[: len(splits)]
+
+    def _weights(self, rows: int, step: int = 1) -> np.ndarray:
+        """Factors that even out a curve's noise, which grows toward the ends where one side is small."""
+        splits = np.arange(0, rows, step)
+        return ((splits * (rows - splits) / rows) ** (self._order / 2)).astype(real())
+
+
+def sums_before(values: Array, times: Array, step: int) -> Array:
+    """The sum of `values` (rows, ...) over the rows placed before each of the splits 0, step, 2 step, ..."""
+    rows = len(times)
+    order = jnp.zeros(rows, jnp.int32).at[times].set(jnp.arange(rows, dtype=jnp.int32), unique_indices=True)
+    last = (rows - 1) // step
+    # A gather in time order, because a float scatter-add would round differently from run to run.
+    segments = values[order[: last * step]].reshape(last, step, *values.shape[1:]).sum(axis=1)
+    return exclusive_sums(segments)
+
+
+def exclusive_sums(segments: Array) -> Array:
+    """0, then the running sums along the first axis."""
+    zero = jnp.zeros(segments.shape[1:], segments.dtype)
+    total, sums = lax.scan(lambda total, row: (total + row, total), zero, segments)
+    return jnp.concatenate([sums, total[None]])

@@ -1,0 +1,57 @@
+"""The pure kernels of permutation tests and change location, each over a batch of windows.
+
+Every window's rows arrive shuffled. `times` (arrangements, rows) gives each row's place in the window:
+its first arrangement is the observed one, and the others are drawn at random.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdrift._core.randomness import as_key
+from jaxdrift.twosample.estimator import Estimator
+
+NULL_SPLITS = 512  # a longer window's p-value searches this many evenly spaced splits
+
+
+def _describe(estimator: Estimator, windows: Array, key: Array) -> Any:
+    return jax.vmap(lambda window: estimator.describe(window, as_key(key)))(windows)
+
+
+def split_statistics(estimator: Estimator, windows: Array, key: Array, times: Array, split: Array) -> Array:
+    """The distance at `split`, (windows, arrangements)."""
+    return lax.map(lambda d: estimator._distances(d, times, split), _describe(estimator, windows, key))
+
+
+def curves(estimator: Estimator, windows: Array, key: Array, times: Array) -> Array:
+    """The observed curve and the mean of the others, (windows, 2, rows)."""
+
+    def both(descriptor: Any) -> Array:
+        each = lax.map(lambda one: estimator._curve(descriptor, one, 1), times)
+        return jnp.stack([each[0], each[1:].mean(axis=0)])
+
+    return lax.map(both, _describe(estimator, windows, key))
+
+
+def search_statistics(estimator: Estimator, windows: Array, key: Array, times: Array, baselines: Array) -> Array:
+    """The peak of the evened curve, (windows, arrangements). `baselines` is NaN where no split is allowed."""
+    rows = windows.shape[1]
+    step = -(-rows // NULL_SPLITS)
+
+    def peaks(each: tuple[Any, Array]) -> Array:
+        descriptor, baseline = each[0], each[1][::step]
+
+        def peak(one: Array) -> Array:
+            curve = estimator._curve(descriptor, one, step)
+            return jnp.where(jnp.isnan(baseline), -jnp.inf, excess(curve, baseline) * estimator._weights(rows, step)).max()
+
+        return lax.map(peak, times)
+
+    return lax.map(peaks, (_describe(estimator, windows, key), baselines))
+
+
+def excess(curve: Any, baseline: Any) -> Any:
+    """How far a curve stands above its mean with no drift, rounding aside."""
+    return (curve - baseline) * (abs(curve - baseline) > 1e-5 * abs(baseline))

@@ -1,0 +1,128 @@
+"""Maximum mean discrepancy."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdrift._core.parameters import leaf, static
+from jaxdrift._core.precision import matmul
+from jaxdrift.twosample.estimator import Estimator, sums_before
+from jaxdrift.twosample.features import nonzero, squared_distances, standardized
+
+BANDWIDTH_ROWS = 64
+
+
+class MMD(Estimator):
+    """The squared maximum mean discrepancy (Gretton et al., 2012), with kernel exp(-d^2 / (2 bandwidth^2)).
+
+    Args:
+        bandwidth: In the data's own units. None standardises the features and takes the median of the
+            positive distances among at most 64 rows, chosen without looking at the sides.
+        scales: How many bandwidths to combine, a factor of 2 apart and centred on `bandwidth`. Their
+            kernels are each divided by their norm, which evens out their spread with no drift, and
+            summed. The sum is one kernel, so the test is as valid and almost as fast as with one.
+        unbiased: Leave out each row's kernel with itself. The result may then be negative.
+        random_features: Approximate each kernel by this many random Fourier features, which makes time
+            and memory linear in the rows. None is exact.
+
+    Example:
+        >>> import jaxdrift as jd
+        >>> round(float(jd.permutation_test([0, 0], [1, 1], estimator=jd.MMD(1.0)).statistic), 4)
+        0.7869
+    """
+
+    bandwidth: float | None = leaf(None, "(0, inf)")
+    scales: int = static(1, "[1, 16]")
+    unbiased: bool = static(False, (False, True))
+    random_features: int | None = static(None, "[2, 65536]")
+
+    _order = 2
+    _longest_curve = 2**31
+
+    def describe(self, window: Array, key: Array) -> Any:
+        """The doubly centred kernel matrix, or the centred features whose products approximate it."""
+        if self.bandwidth is None:
+            values = standardized(window)
+            values /= jnp.sqrt(_median_positive(squared_distances(values[:, :: -(-len(window) // BANDWIDTH_ROWS)])))
+        else:
+            values = window.T / self.bandwidth
+        widths = [2 ** (i - (self.scales - 1) / 2) for i in range(self.scales)]
+
+        if self.random_features is None:
+            distances = squared_distances(values)
+            # Less 1, which centring removes anyway: equal rows then give exactly 0.
+            kernels = [_centred(_centred(jnp.exp(distances / (-2 * w**2)) - 1, 0), 1) for w in widths]
+            return kernels[0] if self.scales == 1 else sum(map(_evened, kernels)) / self.scales
+
+        waves = (self.random_features + 1) // 2
+        phases = matmul(values.T, jax.random.normal(key, (len(values), waves)))
+        parts = [jnp.concatenate([jnp.cos(phases / w), jnp.sin(phases / w)], axis=1) for w in widths]
+        parts = [_centred(part - part[:1], 0) / waves**0.5 for part in parts]
+        if self.scales > 1:
+            parts = [p * jnp.sqrt(len(p) / self.scales / _norm(matmul(p.T, p))) for p in parts]
+        return jnp.concatenate(parts, axis=1)
+
+    def compare(self, descriptor: Array, sides: Array) -> Array:
+        size = sides.sum(axis=1)
+        # All permutations are one product.
+        signed = sides - size[:, None] / sides.shape[1]
+        product = matmul(signed, descriptor)
+        within = (product * (signed if self.random_features is None else product)).sum(axis=1)
+        diagonal = self._diagonal(descriptor)
+        return self._statistic(within, matmul(sides, diagonal), diagonal, size)
+
+    def _curve(self, descriptor: Array, times: Array, step: int) -> Array:
+        diagonal = self._diagonal(descriptor)
+        if self.random_features is None:
+            earlier = jnp.where(times[:, None] < times[None], descriptor, 0).sum(axis=0)
+            within = sums_before(2 * earlier + diagonal, times, step)
+        else:
+            within = (sums_before(descriptor, times, step) ** 2).sum(axis=1)
+        size = jnp.arange(0, len(times), step).astype(float)
+        return self._statistic(within, sums_before(diagonal, times, step), diagonal, size)
+
+    def _diagonal(self, descriptor: Array) -> Array:
+        return jnp.diagonal(descriptor) if self.random_features is None else (descriptor**2).sum(axis=1)
+
+    def _statistic(self, within: Array, own: Array, diagonal: Array, n1: Array) -> Array:
+        """A centred kernel sums to `within` inside either side, and to minus that across them."""
+        n2 = len(diagonal) - n1
+        if not self.unbiased:
+            return jnp.maximum(within, 0) * (1 / n1 + 1 / n2) ** 2
+        first = (within - own) / (n1 * jnp.maximum(n1 - 1, 1))
+        second = (within - (diagonal.sum() - own)) / (n2 * jnp.maximum(n2 - 1, 1))
+        return first + second + 2 * within / (n1 * n2)
+
+
+def _centred(values: Array, axis: int) -> Array:
+    return values - values.mean(axis=axis, keepdims=True)
+
+
+def _norm(matrix: Array) -> Array:
+    return nonzero(jnp.sqrt((matrix**2).sum()))
+
+
+def _evened(kernel: Array) -> Array:
+    """Scaled so that its entries off the diagonal, which alone vary with the sides, have mean square 1."""
+    return kernel * len(kernel) / _norm(jnp.where(jnp.eye(len(kernel), dtype=bool), 0, kernel))
+
+
+def _median_positive(values: Array) -> Array:
+    """The lower median of the positive values, or 1 if there is none.
+
+    Positive floats order as their bits do, so it is found bit by bit, by counting. That is exact, and
+    far quicker than XLA's sort.
+    """
+    integer = jnp.int32 if values.dtype == jnp.float32 else jnp.int64
+    bits = lax.bitcast_convert_type(values, integer).reshape(-1)
+    zeros = (bits == 0).sum()
+    rank = zeros + (len(bits) - zeros - 1) // 2
+    top = 8 * values.dtype.itemsize - 2
+
+    def settle(i: Array, found: Array) -> Array:
+        trial = found | integer(1) << (top - i).astype(integer)
+        return jnp.where((bits < trial).sum() <= rank, trial, found)
+
+    return nonzero(lax.bitcast_convert_type(lax.fori_loop(0, top + 1, settle, integer(0)), values.dtype))
