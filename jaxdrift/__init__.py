@@ -19,3 +19,7 @@ from jaxdrift.twosample.moment_trees import MomentTrees
 from jaxdrift.twosample.neighbours import LDD, KNNDivergence
 from jaxdrift.twosample.pvalues import adjust_pvalues
 from jaxdrift.twosample.trees import KdqTree, RandomTrees
+from jaxdrift.detectors.hdddm import HDDDM
+from jaxdrift.detectors.level_spread import LevelSpread
+from jaxdrift.detectors.sliding_window import SlidingWindow
+from jaxdrift.engine.calibrate import CalibrationWarning, calibrate

@@ -106,6 +106,8 @@ class Detector(Parameters):
     _one_call: ClassVar[bool] = True
     # Whether `update` takes a Pair, and so picks its own origin.
     _takes_pairs: ClassVar[bool] = False
+    # For a threshold free of units: the least that `calibrate` may choose.
+    _least_threshold: ClassVar[float | None] = None
     # False alarms that `calibrate` simulates per stream.
     _simulated_alarms: ClassVar[int] = 200
 

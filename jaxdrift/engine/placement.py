@@ -54,11 +54,9 @@ def compiled(function: Callable[..., Any], mesh: Mesh | None, inputs: Any, outpu
             function, mesh=mesh, in_specs=specs(inputs), out_specs=specs(outputs), check_vma=False
         )
     options: dict[str, Any] = {}
-    if on_cpu(mesh) and _TUNED_XLA:
-        # XLA stops at 256-bit vectors unless asked. Processors without wider ones ignore the request.
-        options["xla_cpu_prefer_vector_width"] = 512
-        if one_call:
-            options["xla_cpu_experimental_ynn_fusion_type"] = ""  # such a call cannot hold library calls
+    if one_call and _TUNED_XLA:
+        # XLA stops at 256-bit vectors unless asked, and such a call cannot hold calls to libraries.
+        options = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
     return jax.jit(function, compiler_options=options)
 
 

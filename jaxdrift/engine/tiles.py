@@ -21,7 +21,7 @@ from jaxdrift.engine.strip import SPAN, Strip, strip_in_place
 CPU_TILE = 2**20  # numbers in one call: enough to hide the dispatch, few enough to stay in cache
 ACCELERATOR_TILE = 2**25
 
-_init_tile = jax.jit(init_fleet, static_argnums=(2, 3))
+init_tile = jax.jit(init_fleet, static_argnums=(2, 3))
 
 
 def tile_width(detector: Detector, count: int, size: int, mesh: Mesh | None) -> int:
@@ -103,14 +103,14 @@ class Tiles:
 
         first_state = None
         if before is None and not any(map(np.ndim, jax.tree.leaves(self.detector))):
-            first_state = _init_tile(per_stream(self.detector, (self.width,)), key, layout.observation, self.width)
+            first_state = init_tile(per_stream(self.detector, (self.width,)), key, layout.observation, self.width)
 
         def work(first: int) -> None:
             part = slice(first, min(first + self.width, layout.count))
             used = part.stop - first
             tile, state = jax.tree.map(lambda a: padded(a[part], self.width), (fleet, before))
             if state is None:
-                state = first_state or _init_tile(tile, key, layout.observation, self.width)
+                state = first_state or init_tile(tile, key, layout.observation, self.width)
             for start in range(0, layout.steps, self.chunk):
                 steps = slice(start, min(start + self.chunk, layout.steps))
                 state, rows = self._advance(tile, state, steps, part)

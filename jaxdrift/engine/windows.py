@@ -110,7 +110,7 @@ class Windows:
         self.size = size = max(check_size(estimator, self.rows, features), 8 * self.rows * features)
         self.estimator = jax.tree.map(lambda a: np.asarray(a, real()), estimator)
         self.read, self.key, self.mesh = read, np.asarray(key_words(seed)), flat_mesh(mesh, local=False)
-        self.batch = max(1, min(2**22 // size, 16, 1 << (self.count - 1).bit_length()))
+        self.batch = max(1, min(2**22 // size, 32, 1 << (self.count - 1).bit_length()))
         self.parts = [slice(i, min(i + self.batch, self.count)) for i in range(0, self.count, self.batch)]
         self.shuffle = host_generator(self.key, SHUFFLE).permutation(self.rows)
 
@@ -124,7 +124,9 @@ class Windows:
         self, function: Callable[..., Any], extra: Callable[[slice], Any], permutations: int, keep: bool = False
     ) -> Null:
         """The observed statistics of `function`, and where they stand among `permutations` others."""
-        chunks = -(-permutations // max(1, min(self.estimator._chunk, 2**23 // self.rows))) or 1
+        # Small chunks let the allocator reuse its memory, but each chunk builds the descriptor again.
+        most = min(self.estimator._chunk, max(256, 2**19 // self.rows), max(1, 2**23 // self.rows))
+        chunks = -(-permutations // most) or 1
         chunk = -(-permutations // chunks)
         times = functools.lru_cache(2)(lambda number: jax.device_put(self.arrangements(chunk, NULL, number)))
         observed, counts = np.empty(self.count, real()), np.zeros((chunks, self.count), np.int32)

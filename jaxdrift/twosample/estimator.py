@@ -46,9 +46,10 @@ class Estimator(Parameters):
         """One distance for each row of `sides` (splits, rows), which is 1.0 on the first side, else 0.0."""
         raise NotImplementedError(f"{type(self).__name__} must define compare(descriptor, sides)")
 
-    def _distances(self, descriptor: Any, times: Array, split: Array) -> Array:
-        """The distance at `split` for each arrangement in `times` (arrangements, rows) of the rows' places."""
-        return self.compare(descriptor, (times < split).astype(float))
+    def _distances(self, descriptors: Any, times: Array, split: Array) -> Array:
+        """The distance at `split`, for a batch of descriptors by the arrangements in `times` (arrangements, rows)."""
+        sides = (times < split).astype(float)
+        return lax.map(lambda descriptor: self.compare(descriptor, sides), descriptors)
 
     def _curve(self, descriptor: Any, times: Array, step: int) -> Array:
         """For one arrangement, the distance at the splits 0, step, 2 step, ... below the rows' count."""

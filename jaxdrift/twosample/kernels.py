@@ -22,7 +22,7 @@ def _describe(estimator: Estimator, windows: Array, key: Array) -> Any:
 
 def split_statistics(estimator: Estimator, windows: Array, key: Array, times: Array, split: Array) -> Array:
     """The distance at `split`, (windows, arrangements)."""
-    return lax.map(lambda d: estimator._distances(d, times, split), _describe(estimator, windows, key))
+    return estimator._distances(_describe(estimator, windows, key), times, split)
 
 
 def curves(estimator: Estimator, windows: Array, key: Array, times: Array) -> Array:

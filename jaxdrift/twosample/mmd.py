@@ -1,5 +1,6 @@
 """Maximum mean discrepancy."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from jaxdrift._core.precision import matmul
 from jaxdrift.twosample.estimator import Estimator, sums_before
 from jaxdrift.twosample.features import nonzero, squared_distances, standardized
 
-BANDWIDTH_ROWS = 64
+BANDWIDTH_ROWS = 40
 
 
 class MMD(Estimator):
@@ -19,7 +20,7 @@ class MMD(Estimator):
 
     Args:
         bandwidth: In the data's own units. None standardises the features and takes the median of the
-            positive distances among at most 64 rows, chosen without looking at the sides.
+            positive distances among at most 40 rows, chosen without looking at the sides.
         scales: How many bandwidths to combine, a factor of 2 apart and centred on `bandwidth`. Their
             kernels are each divided by their norm, which evens out their spread with no drift, and
             summed. The sum is one kernel, so the test is as valid and almost as fast as with one.
@@ -42,7 +43,7 @@ class MMD(Estimator):
     _longest_curve = 2**31
 
     def describe(self, window: Array, key: Array) -> Any:
-        """The doubly centred kernel matrix, or the centred features whose products approximate it."""
+        """The kernel matrix up to a constant, or the centred features whose products approximate it."""
         if self.bandwidth is None:
             values = standardized(window)
             values /= jnp.sqrt(_median_positive(squared_distances(values[:, :: -(-len(window) // BANDWIDTH_ROWS)])))
@@ -52,31 +53,51 @@ class MMD(Estimator):
 
         if self.random_features is None:
             distances = squared_distances(values)
-            # Less 1, which centring removes anyway: equal rows then give exactly 0.
-            kernels = [_centred(_centred(jnp.exp(distances / (-2 * w**2)) - 1, 0), 1) for w in widths]
+            # Less 1, which cancels in the statistic: equal rows then give exactly 0.
+            kernels = [jnp.exp(distances / (-2 * w**2)) - 1 for w in widths]
             return kernels[0] if self.scales == 1 else sum(map(_evened, kernels)) / self.scales
 
         waves = (self.random_features + 1) // 2
         phases = matmul(values.T, jax.random.normal(key, (len(values), waves)))
         parts = [jnp.concatenate([jnp.cos(phases / w), jnp.sin(phases / w)], axis=1) for w in widths]
-        parts = [_centred(part - part[:1], 0) / waves**0.5 for part in parts]
+        parts = [_centred(part - part[:1]) / waves**0.5 for part in parts]
         if self.scales > 1:
             parts = [p * jnp.sqrt(len(p) / self.scales / _norm(matmul(p.T, p))) for p in parts]
         return jnp.concatenate(parts, axis=1)
 
     def compare(self, descriptor: Array, sides: Array) -> Array:
-        size = sides.sum(axis=1)
-        # All permutations are one product.
-        signed = sides - size[:, None] / sides.shape[1]
-        product = matmul(signed, descriptor)
-        within = (product * (signed if self.random_features is None else product)).sum(axis=1)
-        diagonal = self._diagonal(descriptor)
-        return self._statistic(within, matmul(sides, diagonal), diagonal, size)
+        return self._comparison(sides)(descriptor)
+
+    def _distances(self, descriptors: Array, times: Array, split: Array) -> Array:
+        return lax.map(self._comparison((times < split).astype(float)), descriptors)
+
+    def _comparison(self, sides: Array) -> Callable[[Array], Array]:
+        """All permutations are one product. What depends on them alone is done here, outside any loop."""
+        size, rows = sides.sum(axis=1), sides.shape[1]
+        signed = sides - size[:, None] / rows
+        width = 64 * -(-rows // (64 * 3))
+        strips = [(start, signed[:, start:], signed[:, start : start + width]) for start in range(0, rows, width)]
+
+        def quadratic_forms(kernel: Array) -> Array:
+            """s' K s for each row s of `signed`. By symmetry, the blocks above the diagonal are not needed."""
+            total = jnp.zeros(len(sides))
+            for start, onward, own in strips:
+                twice = jnp.where(jnp.arange(rows - start) < width, 1, 2)[:, None]
+                total += (matmul(onward, kernel[start:, start : start + width] * twice) * own).sum(axis=1)
+            return total
+
+        def compare(descriptor: Array) -> Array:
+            exact = self.random_features is None
+            within = quadratic_forms(descriptor) if exact else (matmul(signed, descriptor) ** 2).sum(axis=1)
+            diagonal = self._diagonal(descriptor)
+            return self._statistic(within, matmul(sides, diagonal), diagonal, size)
+
+        return compare
 
     def _curve(self, descriptor: Array, times: Array, step: int) -> Array:
         diagonal = self._diagonal(descriptor)
         if self.random_features is None:
-            earlier = jnp.where(times[:, None] < times[None], descriptor, 0).sum(axis=0)
+            earlier = jnp.where(times[:, None] < times[None], _doubly_centred(descriptor), 0).sum(axis=0)
             within = sums_before(2 * earlier + diagonal, times, step)
         else:
             within = (sums_before(descriptor, times, step) ** 2).sum(axis=1)
@@ -84,7 +105,11 @@ class MMD(Estimator):
         return self._statistic(within, sums_before(diagonal, times, step), diagonal, size)
 
     def _diagonal(self, descriptor: Array) -> Array:
-        return jnp.diagonal(descriptor) if self.random_features is None else (descriptor**2).sum(axis=1)
+        """Of the centred kernel."""
+        if self.random_features is None:
+            means = descriptor.mean(axis=1)
+            return jnp.diagonal(descriptor) - 2 * means + means.mean()
+        return (descriptor**2).sum(axis=1)
 
     def _statistic(self, within: Array, own: Array, diagonal: Array, n1: Array) -> Array:
         """A centred kernel sums to `within` inside either side, and to minus that across them."""
@@ -96,8 +121,13 @@ class MMD(Estimator):
         return first + second + 2 * within / (n1 * n2)
 
 
-def _centred(values: Array, axis: int) -> Array:
-    return values - values.mean(axis=axis, keepdims=True)
+def _centred(values: Array) -> Array:
+    return values - values.mean(axis=0, keepdims=True)
+
+
+def _doubly_centred(kernel: Array) -> Array:
+    means = kernel.mean(axis=1)
+    return kernel - means[:, None] - means[None] + means.mean()
 
 
 def _norm(matrix: Array) -> Array:
@@ -105,8 +135,8 @@ def _norm(matrix: Array) -> Array:
 
 
 def _evened(kernel: Array) -> Array:
-    """Scaled so that its entries off the diagonal, which alone vary with the sides, have mean square 1."""
-    return kernel * len(kernel) / _norm(jnp.where(jnp.eye(len(kernel), dtype=bool), 0, kernel))
+    """Scaled so that its centred entries off the diagonal, which alone vary with the sides, have mean square 1."""
+    return kernel * len(kernel) / _norm(jnp.where(jnp.eye(len(kernel), dtype=bool), 0, _doubly_centred(kernel)))
 
 
 def _median_positive(values: Array) -> Array:

@@ -76,12 +76,8 @@ class MomentTrees(Binning):
 
         return lax.map(one, sides)
 
-    def _distances(self, descriptor: Candidates, times: Array, split: Array) -> Array:
-        # Several forests at once make the products large enough to run at full speed.
-        group = max(1, min(8, 4096 // times.shape[1], len(times)))
-        groups = jnp.pad(times, ((0, -len(times) % group), (0, 0))).reshape(-1, group, times.shape[1])
-        distances = lax.map(jax.vmap(lambda one: self._distance(descriptor, one, split)), groups)
-        return distances.reshape(-1)[: len(times)]
+    def _distances(self, descriptors: Candidates, times: Array, split: Array) -> Array:
+        return lax.map(lambda d: lax.map(lambda one: self._distance(d, one, split), times), descriptors)
 
     def _distance(self, descriptor: Candidates, times: Array, split: Array) -> Array:
         skipped = (times >= split * (1 - self.skip)) & (times < split)

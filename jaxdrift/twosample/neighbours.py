@@ -84,10 +84,10 @@ class KNNDivergence(Estimator):
         logs = jnp.log(jnp.maximum(-negated.T, least / 4)) / 2
         return Neighbours(nearest.T, jnp.diff(logs, axis=0, append=logs[-1:]), varying(values).sum())
 
-    def _distances(self, descriptor: Any, times: Array, split: Array) -> Array:
+    def _distances(self, descriptors: Any, times: Array, split: Array) -> Array:
         # The observed sides may lie far apart and need every rank; the permuted ones need few.
         parts = [times[:1], times[1:]] if len(times) > 1 else [times]
-        return jnp.concatenate([Estimator._distances(self, descriptor, part, split) for part in parts])
+        return jnp.concatenate([Estimator._distances(self, descriptors, part, split) for part in parts], axis=1)
 
     def compare(self, descriptor: Neighbours, sides: Array) -> Array:
         first = sides.T

@@ -1,0 +1,210 @@
+"""Setting a threshold for each stream from its own reference."""
+
+import dataclasses
+import math
+import warnings
+from collections import defaultdict
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxdrift._core.arrays import as_numbers
+from jaxdrift._core.parameters import check_number, is_traced
+from jaxdrift._core.precision import real
+from jaxdrift._core.randomness import Seed, key_words
+from jaxdrift.detectors.contract import Detector
+from jaxdrift.engine.blocks import Blocks, choose_blocks
+from jaxdrift.engine.bootstrap import Bootstrap
+from jaxdrift.engine.fleet import layout_of, per_stream
+from jaxdrift.engine.placement import flat_mesh, on_cpu, padded, spread
+from jaxdrift.engine.progress import progress
+from jaxdrift.engine.search import scale_of, search
+from jaxdrift.engine.tiles import tile_width
+
+AnyDetector = TypeVar("AnyDetector", bound=Detector)
+
+SHORTEST = (50, 50, 8)  # observations that a reference needs, for numbers, vectors and batches
+NOTES = {
+    "empty": "the reference holds no observation, so the threshold is left as it was",
+    "short": "the reference is too short to resample, so the threshold is left as it was",
+    "constant": "the reference is constant, so the threshold is left as it was",
+    "noisy": "even the strictest threshold alarms more often than asked; it is the one used",
+    "quiet": "no threshold gives as many alarms as asked; the nearest with fewer is used",
+}
+
+
+class CalibrationWarning(UserWarning):
+    """Some streams could not be calibrated as asked.
+
+    Attributes:
+        streams: For each such stream's index, a tuple, one of "empty", "short", "constant", "noisy"
+            (the run length is shorter than asked) and "quiet" (it is much longer).
+    """
+
+    streams: dict[tuple[int, ...], str]
+
+
+class Calibration(NamedTuple):
+    fleet: Any  # the detector, with flat leaves
+    notes: np.ndarray  # a key of NOTES for each stream, or ""
+
+
+def calibrate(
+    detector: AnyDetector,
+    reference: Any,
+    run_length: float = 5000,
+    seed: Seed = 0,
+    *,
+    block_length: Any = None,
+    mesh: Mesh | None = None,
+) -> AnyDetector:
+    """Give each stream the threshold at which it raises one false alarm per `run_length` observations.
+
+    The detector runs, restarts included, on a block bootstrap of each stream's reference, and a search
+    sets the leaf that its `threshold_name` names. The promise holds as far as the future without drift
+    resembles the reference. Streams that cannot be calibrated get a `CalibrationWarning`.
+
+    Args:
+        detector: Any detector.
+        reference: Drift-free data, (time, *streams, *observation). Missing values are left out.
+        run_length: The mean number of observations between false alarms, for each stream.
+        seed: An int or a JAX key.
+        block_length: Observations in a bootstrap block: one number, or one per stream. None chooses it
+            from each stream's dependence and cycle.
+        mesh: Devices to shard the streams over. Across hosts, each process gives its own streams.
+
+    Returns:
+        The detector, with leaves in the shape of the streams.
+
+    Example:
+        >>> import numpy as np, jaxdrift as jd
+        >>> data = np.random.default_rng(0).normal(size=(4000, 2)) * [1, 1000]
+        >>> thresholds = jd.calibrate(jd.PageHinkley(), data, run_length=500).threshold
+        >>> bool(500 < thresholds[1] / thresholds[0] < 2000)
+        True
+    """
+    reference = as_numbers("reference", reference)
+    layout = layout_of(detector, "reference", reference)
+    if is_traced((detector, reference)):
+        raise ValueError("reference or detector is traced, which is not allowed: call calibrate outside jit and vmap")
+    flat = reference.reshape(layout.steps, layout.count, *layout.observation)
+    detector._check_values(flat, lambda at: f"{layout.name(at[1])}, row {at[0]} of the reference")
+    if block_length is not None:
+        for length in np.unique(block_length):
+            check_number("block_length", length.item(), f"[1, {max(layout.steps, 1)}]", whole=True)
+        if np.shape(block_length) not in ((), layout.streams):
+            raise ValueError(f"block_length of shape {np.shape(block_length)} is not allowed: the streams' shape is {layout.streams}")
+        block_length = np.broadcast_to(block_length, layout.streams).reshape(-1).astype(int)
+
+    fleet, notes = calibrate_fleet(per_stream(detector, layout.streams), flat, run_length, seed, block_length, mesh)
+    if (notes != "").any():
+        _warn(notes, layout)
+    return jax.tree.map(lambda a: a.reshape(layout.streams), fleet)
+
+
+def _warn(notes: np.ndarray, layout: Any) -> None:
+    names = defaultdict(list)
+    for stream in np.flatnonzero(notes):
+        names[notes[stream]].append(layout.name(stream))
+    lines = [
+        f"{', '.join(some[:5])}{f' and {len(some) - 5} more' * (len(some) > 5)}: {NOTES[note]}"
+        for note, some in names.items()
+    ]
+    warning = CalibrationWarning("; ".join(lines))
+    warning.streams = {at: str(note) for at, note in np.ndenumerate(notes.reshape(layout.streams)) if note}
+    warnings.warn(warning, stacklevel=3)
+
+
+def calibrate_fleet(
+    fleet: Detector,
+    reference: np.ndarray,
+    run_length: float,
+    seed: Seed,
+    block_length: np.ndarray | None = None,
+    mesh: Mesh | None = None,
+) -> Calibration:
+    """Calibrate a detector with flat leaves on `reference` (time, streams, *observation)."""
+    check_number("run_length", run_length, "[2, 1e7]")
+    scale, name = scale_of(fleet), fleet._threshold()[0]
+    key, mesh = np.asarray(key_words(seed)), flat_mesh(mesh, local=True)
+    count, size = reference.shape[1], math.prod(reference.shape[2:])
+    width = tile_width(fleet, count, size, mesh)
+    if mesh is None and width > 128:
+        width = 128  # the tile's references are read at random, so they should fit the cache
+    tiles: dict[int, Calibration] = {}
+
+    def work(first: int) -> None:
+        part = slice(first, first + width)
+        used = min(width, count - first)
+        values, sizes = _packed(reference[:, part])
+        notes = _unusable(values, sizes)
+        tile, blocks = _prepare(jax.tree.map(lambda a: a[part], fleet), values, sizes, None if block_length is None else block_length[part])
+        if (notes == "").any():
+            wide, values, sizes, blocks = jax.tree.map(lambda a: padded(a, width), (tile, values, np.maximum(sizes, 1), blocks))
+            bootstrap = Bootstrap(values, sizes, blocks, key, mesh)
+
+            def simulate(thresholds: np.ndarray, trial: int, length: float) -> np.ndarray:
+                steps = math.ceil(length * run_length)
+                alarms = bootstrap.alarms(_with_leaf(wide, name, thresholds), trial, steps)
+                advance(used * length / fleet._simulated_alarms)
+                return alarms * (length * run_length / steps)
+
+            found = search(scale, width, fleet._simulated_alarms, simulate)
+            thresholds = np.where(notes == "", scale.threshold(found.strictness)[:used], getattr(tile, name))
+            tile = _with_leaf(tile, name, thresholds)
+            missed = np.select([found.rate > 2, found.rate < 0.2], ["noisy", "quiet"], "")[:used]
+            notes = np.where(notes == "", missed, notes)
+        tiles[first] = Calibration(tile, notes)
+
+    with progress("Calibrating", count) as advance:
+        spread(work, range(0, count, width), threads=mesh is None and on_cpu())
+    if not tiles:
+        return Calibration(fleet, np.zeros(0, "U8"))
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *(tiles[first] for first in sorted(tiles)))
+
+
+def _with_leaf(fleet: Detector, name: str, values: np.ndarray) -> Detector:
+    return dataclasses.replace(fleet, **{name: values.astype(real())})
+
+
+def _packed(reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(streams, time, *observation) with each stream's observations first and zeros after, and their counts."""
+    values = np.array(reference.swapaxes(0, 1), np.float64, order="C")
+    if not values.shape[1]:
+        values = np.full((len(values), 1, *values.shape[2:]), np.nan)
+    present = np.isfinite(values)
+    if values.ndim > 2:
+        values[~present.all(axis=-1)] = np.nan
+        present = present.all(axis=-1) if values.ndim == 3 else present.all(axis=-1).any(axis=-1)
+    sizes = present.sum(axis=1)
+    if not present.all():
+        observations = values[present]
+        values[:] = 0
+        values[np.arange(values.shape[1]) < sizes[:, None]] = observations
+    return values, sizes
+
+
+def _unusable(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    def constant(stream: np.ndarray) -> bool:
+        rows = stream.reshape(-1, stream.shape[-1] if stream.ndim > 1 else 1)
+        return len(rows) > 0 and bool((np.nanmin(rows, axis=0) == np.nanmax(rows, axis=0)).all())
+
+    flat = [constant(stream[:size]) for stream, size in zip(values, sizes, strict=True)]
+    return np.select([sizes == 0, sizes < SHORTEST[values.ndim - 2], flat], ["empty", "short", "constant"], "")
+
+
+def _prepare(tile: Detector, values: np.ndarray, sizes: np.ndarray, given: np.ndarray | None) -> tuple[Detector, Blocks]:
+    """Each stream's blocks, and the detector fitted to it. Streams of one size are done together."""
+    groups, parts = [np.flatnonzero(sizes == size) for size in np.unique(sizes)], []
+    for group in groups:
+        observed = values[group, : sizes[group[0]]]
+        if given is None:
+            blocks = choose_blocks(observed)
+        else:
+            blocks = Blocks.plain(np.clip(given[group], 1, max(1, observed.shape[1])))
+        fitted = jax.tree.map(lambda a, group=group: a[group], tile)._fitted(observed, blocks.length)
+        parts.append((per_stream(fitted, (len(group),)), blocks))
+    order = np.argsort(np.concatenate(groups))
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[order], *parts)
