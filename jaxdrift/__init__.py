@@ -1,16 +1,26 @@
+"""Drift detection for thousands of streams, and fast permutation tests, in JAX."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxdrift import testing
 from jaxdrift._core.parameters import leaf, static
-from jaxdrift.detectors.contract import Detector, Signal, State
 from jaxdrift.detectors.adwin import ADWIN
+from jaxdrift.detectors.contract import Detector, Signal, State
 from jaxdrift.detectors.ddm import DDM
 from jaxdrift.detectors.eddm import EDDM
 from jaxdrift.detectors.fhddm import FHDDM
+from jaxdrift.detectors.hdddm import HDDDM
 from jaxdrift.detectors.hddm import HDDMA, HDDMW
 from jaxdrift.detectors.kswin import KSWIN
+from jaxdrift.detectors.level_spread import LevelSpread
 from jaxdrift.detectors.mean_t_test import MeanTTest
 from jaxdrift.detectors.page_hinkley import PageHinkley
-from jaxdrift.engine.run import Result, run
+from jaxdrift.detectors.sliding_window import SlidingWindow
+from jaxdrift.engine.calibrate import CalibrationWarning, calibrate
 from jaxdrift.engine.locate import Location, locate
 from jaxdrift.engine.permutation import PermutationTest, permutation_test
+from jaxdrift.engine.run import Result, run
 from jaxdrift.twosample.binning import Binning, MarginalBinning, RandomProjectionBinning
 from jaxdrift.twosample.estimator import Estimator
 from jaxdrift.twosample.ks import KS
@@ -19,7 +29,29 @@ from jaxdrift.twosample.moment_trees import MomentTrees
 from jaxdrift.twosample.neighbours import LDD, KNNDivergence
 from jaxdrift.twosample.pvalues import adjust_pvalues
 from jaxdrift.twosample.trees import KdqTree, RandomTrees
-from jaxdrift.detectors.hdddm import HDDDM
-from jaxdrift.detectors.level_spread import LevelSpread
-from jaxdrift.detectors.sliding_window import SlidingWindow
-from jaxdrift.engine.calibrate import CalibrationWarning, calibrate
+
+if TYPE_CHECKING:
+    from jaxdrift import plot, studies
+    from jaxdrift.monitor.monitor import Monitor
+
+__version__ = "0.1.0"
+__all__ = [
+    "ADWIN", "DDM", "EDDM", "FHDDM", "HDDDM", "HDDMA", "HDDMW", "KS", "KSWIN", "LDD", "MMD", "Binning",
+    "CalibrationWarning", "Detector", "Estimator", "KNNDivergence", "KdqTree", "LevelSpread", "Location",
+    "MarginalBinning", "MeanTTest", "MomentTrees", "Monitor", "PageHinkley", "PermutationTest",
+    "RandomProjectionBinning", "RandomTrees", "Result", "Signal", "SlidingWindow", "State", "adjust_pvalues",
+    "calibrate", "leaf", "locate", "permutation_test", "plot", "run", "static", "studies", "testing",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    # These need polars or matplotlib, which `import jaxdrift` does not load.
+    if name == "Monitor":
+        return importlib.import_module("jaxdrift.monitor.monitor").Monitor
+    if name in ("plot", "studies"):
+        return importlib.import_module(f"jaxdrift.{name}")
+    raise AttributeError(f"module 'jaxdrift' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -27,6 +27,18 @@ def smaller(a: Any, b: Any) -> Array:
     return jnp.where(a < b, a, b)
 
 
+def computed_once(one: Array) -> Callable[[Array], Array]:
+    """An identity that stops XLA on CPU from recomputing its argument inside every user of it.
+
+    It divides by `one`, a 1 that the compiler cannot know: XLA never duplicates a division.
+    """
+
+    def once(value: Array) -> Array:
+        return value / one if value.dtype != bool else value.astype(one.dtype) / one > 0
+
+    return once
+
+
 def scan_first(advance: Callable[[Tree, Any], tuple[Tree, Any]], carry: Tree, length: Any, room: int) -> tuple[Tree, Any]:
     """`lax.scan` over range(length), for a traced `length`. Outputs have `room` rows, the spare ones zero."""
 

@@ -1,4 +1,4 @@
-"""LevelSpread's cumulative sums, and what they tell about a change."""
+"""LevelSpread's four cumulative sums, and what the highest tells about a change."""
 
 import functools
 from collections.abc import Sequence
@@ -7,54 +7,58 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdrift._core.control import larger, select
-from jaxdrift.detectors.normal import Normal
+from jaxdrift._core.control import larger
+from jaxdrift.detectors.normal import CLIP, Normal
 
 
-class Chart(NamedTuple):
-    """A cumulative sum, and what the stream has been like since that was last 0."""
+class Lead(NamedTuple):
+    """What the stream has been like since the highest sum took the lead."""
 
-    total: Array
+    chart: Array
     steps: Array
     levels: Array  # the sum of the deviations
-    moves: Any  # the sum of the moves; None on a chart of the level
+    moves: Array
+    streak: Array  # the latest observations that were beyond the clip in a row
+    streak_levels: Array
 
 
-def extended(chart: Chart, total: Array, alive: Array, deviation: Array, move: Array) -> Chart:
-    moves = None if chart.moves is None else jnp.where(alive, chart.moves + move, 0)
-    total, steps, levels = (jnp.where(alive, a, 0) for a in (total, chart.steps + 1, chart.levels + deviation))
-    return Chart(total, steps, levels, moves)
-
-
-def pick(chart: Array, values: Sequence[Array]) -> Array:
-    """One of four `values`, by number."""
-    up = (chart == 0) | (chart == 2)
-    return jnp.where(chart < 2, jnp.where(up, values[0], values[1]), jnp.where(up, values[2], values[3]))
-
-
-def highest(charts: Sequence[Chart]) -> tuple[Array, Array]:
-    """The number of the highest of four charts, and its total."""
-    score = functools.reduce(larger, [chart.total for chart in charts])
+def highest(totals: Sequence[Array]) -> tuple[Array, Array]:
+    """The number of the highest of four sums, and its value. If all are 0, the number is 4."""
+    score = functools.reduce(larger, totals)
     number = jnp.full_like(score, 3)
     for i in (2, 1, 0):
-        number = jnp.where(charts[i].total == score, i, number)
-    return number, score
+        number = jnp.where(totals[i] == score, i, number)
+    return jnp.where(score > 0, number, 4), score
 
 
-def describe(normal: Normal, charts: Sequence[Chart], streak: Chart) -> dict[str, Any]:
-    """What the highest chart has seen, as LevelSpread's `signal.detail`."""
-    (level, spread), chart = normal, highest(charts)[0]
-    steps, levels = pick(chart, [c.steps for c in charts]), pick(chart, [c.levels for c in charts])
-    moves = jnp.where(chart == 2, charts[2].moves, charts[3].moves) / larger(steps, 1)
-    # A sum may have been above 0 for a while by chance. A jump that makes most of the shift dates it better.
-    jumped = (chart < 2) & (streak.steps > 1) & (streak.levels / levels > 0.6)
-    steps, levels = select(jumped, (streak.steps, streak.levels), (steps, levels))
-    shift = levels / larger(steps, 1)
-    # In a stream that seldom moves, such as rare errors, more moves mean a higher rate: a level.
-    is_level = (chart < 2) | ((spread.active < 0.5) & (jnp.abs(shift) > 0.25 * jnp.abs(moves - spread.move)))
+def extended(lead: Lead, chart: Array, z: Array, deviation: Array, move: Array) -> Lead:
+    same, beyond = (chart == lead.chart) & (chart < 4), jnp.abs(z) >= CLIP
+    return Lead(
+        chart,
+        jnp.where(same, lead.steps, 0) + 1,
+        jnp.where(same, lead.levels, 0) + deviation,
+        jnp.where(same, lead.moves, 0) + move,
+        jnp.where(beyond, lead.streak + 1, 0),
+        jnp.where(beyond, lead.streak_levels + deviation, 0),
+    )
+
+
+def describe(normal: Normal, lead: Lead) -> dict[str, Any]:
+    """LevelSpread's `signal.detail`."""
+    (level, spread), moves = normal, lead.moves / lead.steps
+    # A sum may have led for a while by chance. A jump that makes most of the shift dates it better.
+    jumped = (lead.chart < 2) & (lead.streak > 1) & (lead.streak_levels / lead.levels > 0.6)
+    jumped &= jnp.abs(lead.streak_levels) > 6 * spread.scale * lead.streak
+    steps = jnp.where(jumped, lead.streak, lead.steps)
+    shift = jnp.where(jumped, lead.streak_levels, lead.levels) / steps
+    # In a stream that seldom moves, such as rare errors, more moves mean a higher rate: a level. In any
+    # other, a level sum that rose on much larger moves has only met a wider spread's first excursion.
+    rate = (spread.active < 0.5) & (jnp.abs(shift) > 0.25 * jnp.abs(moves - spread.move))
+    wider = (spread.active >= 0.5) & (moves - jnp.abs(shift) / steps > 1.6 * spread.move) & (jnp.abs(shift) < 3 * moves)
+    is_level = rate | ((lead.chart < 2) & (jumped | ~wider))
     before = level.origin.low + level.mean
     return {
-        "change": jnp.where(is_level, shift < 0, chart).astype(jnp.int8),
+        "change": jnp.where(is_level, shift < 0, 2 + (moves < spread.move)).astype(jnp.int8),
         "origin": jnp.where(is_level, level.origin.high, 0),
         "before": jnp.where(is_level, before, spread.move),
         "after": jnp.where(is_level, before + shift, moves),

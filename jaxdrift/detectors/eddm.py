@@ -36,7 +36,7 @@ class EDDM(Detector):
         >>> import jaxdrift as jd
         >>> errors = ([0] * 9 + [1]) * 40 + [1] * 200
         >>> jd.run(jd.EDDM(), errors).drift.nonzero()[0].tolist()
-        [464]
+        [448]
     """
 
     warm_start: int = leaf(30, "[0, inf)")

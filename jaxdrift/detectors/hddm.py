@@ -115,7 +115,7 @@ class HDDMW(_HDDM):
     Example:
         >>> import jaxdrift as jd
         >>> jd.run(jd.HDDMW(), [0] * 100 + [1] * 50).drift.nonzero()[0].tolist()
-        [112]
+        [113]
     """
 
     lambda_val: float = leaf(0.05, "(0, 1]")

@@ -8,33 +8,35 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdrift._core.control import larger, select, smaller
+from jaxdrift._core.control import computed_once, larger, smaller
 from jaxdrift._core.parameters import leaf
 from jaxdrift._core.precision import Pair, real
-from jaxdrift.detectors.charts import Chart, describe, extended, highest, pick
+from jaxdrift.detectors.charts import Lead, describe, extended, highest
 from jaxdrift.detectors.contract import Detector, Signal
 from jaxdrift.detectors.normal import CLIP, MEMORY, SEED_STEPS, Baseline, Habits, Normal, fit, gains, learn, revised
 
 CHANGES = ("level up", "level down", "spread up", "spread down")
 
 
-class Silence(NamedTuple):
-    """The time after an alarm, in which the new normal is learned."""
-
-    on: Array
-    chart: Array  # the one that alarmed
-    slack: Array  # the larger the change was, the more a normal observation says against it
-    undone: Array  # a cumulative sum of the evidence that it has passed
+# After an alarm the threshold is raised for a while, and more if the normal is new, and so ill known.
+# A stream that keeps switching then gives a few alarms instead of one at every switch.
+CAUTION_PER_ALARM, CAUTION_PER_CHANGE, CAUTION_DECAY = 8.0, 16.0, 0.025
+# A change has passed when every sum has fallen from its ceiling to this share of it. The fall must exceed
+# the threshold, which a cycle's trough alone can give, and be too large for chance at a low threshold.
+CEILING, LEAST_CEILING, RETURNED = 1.4, 15.0, 0.1
 
 
 class Watch(NamedTuple):
     normal: Normal  # what the sums measure from
     learned: Normal  # since the last alarm
     wait: Array  # observations until `normal` is next revised
-    silence: Silence
+    silent: Array
+    ceiling: Array  # of the sums while it is silent; 0 if the silence may not end early
+    caution: Array
     last: Pair
-    charts: tuple[Chart, ...]  # as in CHANGES
-    streak: Chart  # consecutive observations beyond the clip, on one side
+    totals: tuple[Array, ...]  # as in CHANGES
+    lead: Lead
+    one: Array
 
 
 class LevelSpread(Detector):
@@ -50,6 +52,7 @@ class LevelSpread(Detector):
     `warmup` observations. After an alarm it is silent for `warmup` observations, and then takes their
     level and spread as normal if they differ from the old ones beyond chance. If the stream plainly
     returns to the old normal sooner, the silence ends then. A second change within it goes unreported.
+    For a few hundred steps after an alarm the threshold is somewhat higher.
 
     At an alarm, `signal.detail` holds "change" (0 level up, 1 level down, 2 spread up, 3 spread down);
     "before" and "after", the level or the mean move, each to be added to "origin" in float64; "size", in
@@ -69,7 +72,7 @@ class LevelSpread(Detector):
         >>> result = jd.run(jd.LevelSpread(), stream, signals=True)
         >>> alarms = result.drift.nonzero()[0]
         >>> alarms.tolist(), result.detail["change"][alarms].tolist()
-        ([1015], [0])
+        ([1014], [0])
     """
 
     threshold: float = leaf(20.0, "(0, inf]")
@@ -78,7 +81,7 @@ class LevelSpread(Detector):
     baseline: Baseline | None = dataclasses.field(default=None, repr=False)
 
     _takes_pairs = True
-    _least_threshold = 5.0  # above what one spike adds to any sum
+    _least_threshold = 3.5  # above what one spike adds to a sum in a stream that is not mostly constant
 
     @property
     def _first_wait(self) -> Any:
@@ -89,12 +92,10 @@ class LevelSpread(Detector):
         return larger(self._first_wait, MEMORY)
 
     def start(self, example: Array, key: Array) -> Watch:
-        level, spread = Chart(example, example, example, None), Chart(example, example, example, example)
         unknown = Normal.unknown(example)
         learned = unknown._replace(spread=unknown.spread._replace(n=None))
-        silence = Silence(jnp.asarray(True), example, example - jnp.inf, example)
-        last, charts = Pair(example + jnp.nan, example), (level, level, spread, spread)
-        return Watch(unknown, learned, example + self._first_wait, silence, last, charts, level)
+        last, lead = Pair(example + jnp.nan, example), Lead(*[example] * 6)
+        return Watch(unknown, learned, example + self._first_wait, jnp.asarray(True), example, example, last, (example,) * 4, lead, example + 1)
 
     def _first(self, shape: tuple[int, ...], key: Array) -> Watch:
         empty = super()._first(shape, key)
@@ -103,18 +104,21 @@ class LevelSpread(Detector):
         normal = jax.tree.map(lambda a: jnp.asarray(a, real()), self.baseline.normal)
         known = normal.level.n > 0
         learned = _counted(empty.learned, jnp.where(known, self._memory + 1, 0).astype(real()))
-        return empty._replace(normal=normal, learned=learned, silence=empty.silence._replace(on=~known))
+        return empty._replace(normal=normal, learned=learned, silent=~known)
 
     def _restart(self, memory: Watch, shape: tuple[int, ...], key: Array) -> Watch:
-        chart, score = highest(memory.charts)
-        pace = score / pick(chart, [each.steps for each in memory.charts])
         # An alarm soon after a silence that ended early shows that the change had not passed.
         relapse = memory.learned.level.n < self.warmup
-        slack = jnp.where(relapse, -jnp.inf, 0.9 * larger(pace - 1.3, 0))
-        zero = jnp.zeros_like(score)
-        silence = Silence(jnp.asarray(True), chart, slack, zero)
+        ceiling = jnp.where(relapse, 0, larger(CEILING * self.threshold, LEAST_CEILING))
         # The other fields are overwritten during the silence.
-        return memory._replace(learned=_counted(memory.learned, zero), wait=self._first_wait, silence=silence)
+        return memory._replace(
+            learned=_counted(memory.learned, jnp.zeros_like(ceiling)),
+            wait=self._first_wait,
+            silent=jnp.asarray(True),
+            ceiling=ceiling,
+            caution=memory.caution + CAUTION_PER_ALARM,
+            totals=tuple(jnp.where(memory.lead.chart == i, ceiling, total) for i, total in enumerate(memory.totals)),
+        )
 
     def _fitted(self, reference: np.ndarray, blocks: np.ndarray) -> Self:
         baseline, warmup = fit(reference, np.asarray(self.allowance), blocks * np.ceil(self.warmup / blocks))
@@ -122,35 +126,33 @@ class LevelSpread(Detector):
 
     def update(self, memory: Watch, x: Pair) -> tuple[Watch, Signal]:
         normal, habits = memory.normal, Habits() if self.baseline is None else self.baseline.habits
-        deviation = x.minus(normal.level.origin) - normal.level.mean
+        once = computed_once(memory.one)
+        deviation = once(x.minus(normal.level.origin) - normal.level.mean)
         z = larger(smaller(deviation / (normal.spread.scale + 1e-37), CLIP), -CLIP)
         move = jnp.abs(x.minus(memory.last))
-        move = jnp.where(move >= 0, move, normal.spread.move)  # the first observation has no move
+        move = once(jnp.where(move >= 0, move, normal.spread.move))  # the first observation has no move
         added = gains(normal.spread, z, move, self.allowance, habits.spread_weight)
 
-        testing = ~memory.silence.on
-        charts = tuple(
-            extended(chart, chart.total + gain, testing & (chart.total + gain > 0), deviation, move)
-            for chart, gain in zip(memory.charts, added, strict=True)
-        )
-        streak = select(memory.streak.total == z, memory.streak, Chart(z, z * 0, z * 0, None))
-        streak = extended(streak, z, testing & (jnp.abs(z) >= CLIP), deviation, move)
-        score = highest(charts)[1]
-        signal = Signal(score > self.threshold, False, score, describe(normal, charts, streak))
+        # During a silence the sums go on, held below a ceiling: their fall is the evidence of a return.
+        ending = memory.silent & (memory.wait <= 1)
+        ceiling = jnp.where(ending, 0, jnp.where(memory.silent, memory.ceiling, jnp.inf))
+        totals = tuple(once(smaller(larger(t + gain, 0), ceiling)) for t, gain in zip(memory.totals, added, strict=True))
+        chart, score = highest(totals)
+        lead = extended(memory.lead, once(chart), z, deviation, move)
+        passed = memory.silent & (score < RETURNED * ceiling)
+        score = once(jnp.where(memory.silent, 0, score))
+        signal = Signal(score > self.threshold + memory.caution, False, score, describe(normal, lead))
 
         # Revising only after whole warm-ups keeps a part of a cycle from tilting the level.
-        learned = learn(memory.learned, x, move, self._memory)
+        learned = learn(memory.learned, x, move, self._memory, once)
         due = (memory.wait <= 1) & (learned.level.n <= self._memory)
-        normal = revised(normal, learned, habits, due & ~signal.drift)
+        normal, changed = revised(normal, learned, habits, due & ~signal.drift, once)
+        caution = larger(memory.caution - CAUTION_DECAY, 0) + jnp.where(changed & ending, CAUTION_PER_CHANGE, 0)
 
-        # A wide swing to the other side is no return to normal either.
-        lasting = larger(pick(memory.silence.chart, added), jnp.abs(z) - 2)
-        undone = larger(memory.silence.undone + memory.silence.slack - lasting, 0)
-        passed = memory.silence.on & (undone > 0.8 * self.threshold)
-        silence = memory.silence._replace(on=memory.silence.on & ~passed & ~due, undone=undone)
         learned = _counted(learned, jnp.where(passed, 0, learned.level.n))
         wait = jnp.where(passed, self._first_wait, jnp.where(memory.wait <= 1, self.warmup, memory.wait - 1))
-        return Watch(normal, learned, wait, silence, x, charts, streak), signal
+        silent = memory.silent & ~passed & ~ending
+        return Watch(normal, learned, wait, silent, memory.ceiling, caution, x, totals, lead, memory.one), signal
 
 
 def _counted(learned: Normal, n: Array) -> Normal:

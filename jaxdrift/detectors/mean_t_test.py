@@ -35,7 +35,7 @@ class MeanTTest(Detector):
     Example:
         >>> import jaxdrift as jd
         >>> jd.run(jd.MeanTTest(), [0, 1] * 100 + [2, 3] * 20).drift.nonzero()[0].tolist()
-        [207]
+        [206]
     """
 
     alpha: float = leaf(1e-4, "(0, 1)")

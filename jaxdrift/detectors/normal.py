@@ -1,5 +1,6 @@
 """What LevelSpread takes as normal for a stream: fitted to a reference, or learned step by step."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -54,9 +55,10 @@ class Baseline(NamedTuple):
 
 
 def bounded_move(spread: Spread, move: Any) -> Any:
-    """u: the move over itself plus the mean of the moves that are not 0."""
+    """u: the move over itself plus the mean of the moves that are not 0, and at most 0.8."""
     weighted = move * (spread.active + 1e-6)
-    return weighted / (weighted + spread.move + 1e-37)
+    u = weighted / (weighted + spread.move + 1e-37)
+    return u.clip(max=0.8) if isinstance(u, np.ndarray) else smaller(u, 0.8)
 
 
 def gains(spread: Spread, z: Any, move: Any, allowance: Any, weight: Any = 1) -> tuple[Any, ...]:
@@ -66,7 +68,7 @@ def gains(spread: Spread, z: Any, move: Any, allowance: Any, weight: Any = 1) ->
     return z - allowance, -z - allowance, weight * wider, weight * narrower
 
 
-def learn(normal: Normal, x: Pair, move: Array, most: Any) -> Normal:
+def learn(normal: Normal, x: Pair, move: Array, most: Any, once: Callable[[Array], Array]) -> Normal:
     """`normal` after one more observation, unless it has had `most`.
 
     The first SEED_STEPS only look for the calmest consecutive pair, which gives an origin and a first
@@ -74,7 +76,7 @@ def learn(normal: Normal, x: Pair, move: Array, most: Any) -> Normal:
     within a few steps, where too large a one would take thousands to shrink.
     """
     level, spread = normal
-    n = smaller(level.n + 1, most + 1)
+    n = once(smaller(level.n + 1, most + 1))
     seeding = n <= SEED_STEPS
     calmest = seeding & ((n <= 2) | (move <= spread.scale))
     rate = (n <= most) / larger(n - (SEED_STEPS - 1), 1)
@@ -85,9 +87,10 @@ def learn(normal: Normal, x: Pair, move: Array, most: Any) -> Normal:
     def toward(mean: Array, sample: Any, seed: Any) -> Array:
         return jnp.where(seeding, seed, mean + rate * (sample - mean))
 
-    deviation = fenced(x.minus(level.origin) - level.mean, spread.scale)
-    unit = larger(spread.scale, jnp.abs(deviation)) + 1e-37  # keeps the squares inside float32
-    scale = unit * jnp.sqrt((1 - rate) * ((spread.scale / unit) ** 2 + rate * (deviation / unit) ** 2))
+    deviation = once(fenced(x.minus(level.origin) - level.mean, spread.scale))
+    unit = spread.scale + jnp.abs(deviation) + 1e-37  # keeps the squares inside float32
+    kept = spread.scale / unit
+    scale = unit * jnp.sqrt((1 - rate) * (kept**2 + rate * (deviation / unit) ** 2))
     seed = jnp.where(calmest, move, spread.scale)
     return Normal(
         Level(n, select(calmest, x, level.origin), jnp.where(seeding, 0, level.mean + rate * deviation)),
@@ -101,21 +104,22 @@ def learn(normal: Normal, x: Pair, move: Array, most: Any) -> Normal:
     )
 
 
-def revised(old: Normal, new: Normal, habits: Habits, due: Array) -> Normal:
+def revised(old: Normal, new: Normal, habits: Habits, due: Array, once: Callable[[Array], Array]) -> tuple[Normal, Array]:
     """`old`, with the level and the spread of `new` where they differ beyond chance or rest on more data.
 
     After a false alarm they do not differ. Keeping the better-founded normal then stops one false
-    alarm from breeding the next.
+    alarm from breeding the next. Also returns whether a known normal has been replaced.
     """
     n, was, now = new.level.n, old.spread, new.spread
     shift = new.level.origin.minus(old.level.origin) + new.level.mean - old.level.mean
     moved = jnp.abs(shift) > habits.level_wander * was.scale
     wider = (now.scale > habits.scale_wander * was.scale) | (now.move > 1.5 * was.move)
     narrower = (2 * now.move < was.move) & (n * was.active >= 10)
-    return Normal(
-        select(due & (moved | (n >= old.level.n)), new.level, old.level),
-        select(due & (wider | narrower | (n >= was.n)), now._replace(n=n), was),
-    )
+    new_level, new_spread = once(due & (moved | (n >= old.level.n))), once(due & (wider | narrower | (n >= was.n)))
+    # A short calm may only be a gap between bursts, so the scale narrows by steps.
+    now = now._replace(n=n, scale=larger(now.scale, 0.7 * was.scale))
+    normal = Normal(select(new_level, new.level, old.level), select(new_spread, now, was))
+    return normal, (new_level | new_spread) & (was.n > 0)
 
 
 def fit(reference: np.ndarray, allowance: np.ndarray, warmup: np.ndarray) -> tuple[Baseline, np.ndarray]:

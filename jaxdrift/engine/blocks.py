@@ -6,13 +6,18 @@ import numpy as np
 import scipy.fft
 
 LONGEST = 2**15  # observations examined
-FEWEST_CYCLES = 3
+FEWEST_CYCLES = 2.5
 
 
 class Blocks(NamedTuple):
     length: np.ndarray
     period: np.ndarray  # blocks start a whole number of periods apart; 1 with no cycle
     jitter: np.ndarray  # give or take this many observations
+
+    @property
+    def span(self) -> np.ndarray:
+        """Observations that take in a stream's dependence and whole cycles."""
+        return np.round(self.period * np.maximum(1, np.ceil(self.length / self.period - 0.02)))
 
     @classmethod
     def plain(cls, length: np.ndarray) -> "Blocks":
@@ -25,7 +30,8 @@ def choose_blocks(reference: np.ndarray) -> Blocks:
     It reads the autocorrelation of the values, and of their absolute differences, because bursts
     cluster where levels do not. Dependence is taken to end where five lags in a row are within noise
     (Politis and White, 2004), and a block is four times that long. A cycle is a later peak that stands
-    well above the trough before it; a block is then one cycle, and blocks keep their phase.
+    well above the trough before it; blocks then keep their phase, and are as long as the
+    differences between cycles need, up to one cycle.
 
     Where one cycle differs from the next by more than short-lived noise, the few cycles of a reference
     understate what later ones will do. Blocks then keep their phase only to within the reach of those
@@ -38,7 +44,7 @@ def choose_blocks(reference: np.ndarray) -> Blocks:
     if series.ndim == 4:  # batches, by their means
         series = np.nansum(series, axis=2) / np.maximum(np.isfinite(series).sum(axis=2), 1)
     series = _tamed(series.reshape(streams, steps, -1)[..., :16].transpose(0, 2, 1))
-    lags, noise = steps // FEWEST_CYCLES + 6, 2 * np.sqrt(np.log10(steps) / steps)
+    lags, noise = int(steps / FEWEST_CYCLES) + 6, 2 * np.sqrt(np.log10(steps) / steps)
 
     # Of several features, the most dependent one decides.
     each = _autocorrelation(series, lags)
@@ -55,9 +61,10 @@ def choose_blocks(reference: np.ndarray) -> Blocks:
             period = _refined(series[stream], cycle)
             lag = round(period)
             unlike = _autocorrelation(series[None, stream, lag:] - series[None, stream, :-lag], max(lag, 8))
-            blocks.length[stream] = round(period * max(1, min(length[stream], 64) // period))
+            reach = _reach(unlike, noise)[0]
+            blocks.length[stream] = np.clip(8 * reach, 16, lag * max(1, 64 // lag))
             blocks.period[stream] = period
-            blocks.jitter[stream] = min(1.5 * _reach(unlike, noise)[0], lag // 2)
+            blocks.jitter[stream] = min(reach, lag // 2)
     return blocks
 
 

@@ -1,5 +1,6 @@
 """Counting a detector's alarms on streams resampled from their references."""
 
+import functools
 import math
 from typing import Any
 
@@ -9,22 +10,22 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxdrift._core.precision import Pair, real, split
+from jaxdrift._core.precision import Pair, split
 from jaxdrift._core.randomness import host_generator, mix, uniform
 from jaxdrift.detectors.contract import Detector, Plan, State
 from jaxdrift.engine.blocks import Blocks
 from jaxdrift.engine.placement import compiled, on_cpu
 from jaxdrift.engine.tiles import init_tile, is_plain, planned
 
-import functools
-
 CHUNK = 2**19  # numbers resampled per call
 
 
-def _resample(reference: Pair, plan: Array, period: Array, word: Array, steps: int) -> Pair:
-    """The next `steps` of a circular block bootstrap, (steps, streams, *observation).
+def _rows(plan: Array, period: Array, word: Array, steps: int, room: int) -> Array:
+    """The next `steps` of a circular block bootstrap, (steps, streams), as rows of the references
+    laid end to end, `room` rows each.
 
-    `plan` (streams, 6) holds each stream's circle, block length, jitter, phase, current block and place in it.
+    `plan` (streams, 6) holds each stream's circle, block length, jitter, the phase at which its current block began,
+    that block's number, and the place in it.
     """
     circle, length, jitter, phase, block, place = (plan[None, :, i] for i in range(6))
     place = place + jnp.arange(steps, dtype=jnp.int32)[:, None]
@@ -32,22 +33,23 @@ def _resample(reference: Pair, plan: Array, period: Array, word: Array, steps: i
     ahead = ((place.astype(jnp.float32) + 0.5) / length.astype(jnp.float32)).astype(jnp.int32)
     bits = mix(mix((block + ahead).astype(jnp.uint32)) + word)
     cycles = jnp.round(circle.astype(jnp.float32) / period[None])
-    start = jnp.round(period[None] * jnp.floor(uniform(bits) * cycles)).astype(jnp.int32) + phase
+    turns = (phase + ahead * length).astype(jnp.float32) / period[None]
+    start = (period[None] * (jnp.floor(uniform(bits) * cycles) + turns - jnp.floor(turns)) + 0.5).astype(jnp.int32)
     start += (uniform(mix(bits)) * (2 * jitter + 1).astype(jnp.float32)).astype(jnp.int32)
     row = start + place - ahead * length
     for _ in range(3):
         row = jnp.where(row >= circle, row - circle, row)
-    streams, room = reference.high.shape[:2]
-    flat = row + room * jnp.arange(streams, dtype=jnp.int32)[None]
-    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]).at[flat].get(mode="clip", wrap_negative_indices=False), reference)
+    return row + room * jnp.arange(len(plan), dtype=jnp.int32)[None]
 
 
 @functools.lru_cache(32)
 def counting_kernel(steps: int, mesh: Mesh | None, one_call: bool) -> Any:
     def count(fleet: Detector, state: State, reference: Pair, plan: Array, period: Array, word: Array, length: Array) -> Any:
-        xs = _resample(reference, plan, period, word, steps)
-
         def alarms(how: Plan) -> tuple[State, Array]:
+            # A call of its own, or XLA would work out each row inside the gathers, one number at a time.
+            rows = how.call(functools.partial(_rows, steps=steps, room=reference.high.shape[1]), plan, period, word)
+            flat = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), reference)
+            xs = jax.tree.map(lambda a: a.at[rows].get(mode="clip", wrap_negative_indices=False), flat)
             after, drift = fleet._scan_fleet(state, xs, length, Plan(lambda s: s.drift, False, how.call))
             return after, drift.sum(axis=0, dtype=jnp.int32)
 
@@ -73,11 +75,13 @@ class Bootstrap:
         generator = host_generator(self.key, trial)
         word, phase = generator.integers(2**32, dtype=np.uint32), (generator.random() * self.blocks.period).astype(int)
         kernel = counting_kernel(self.steps, self.mesh, on_cpu(self.mesh) and is_plain(fleet))
-        fleet = jax.tree.map(lambda a: jax.device_put(np.asarray(a, real())), fleet)
+        fleet = jax.device_put(fleet)
         state = init_tile(fleet, self.key, self.reference.high.shape[2:], len(self.circle))
         total = np.zeros(len(self.circle), int)
         for start in range(0, steps, self.steps):
-            plan = np.stack([self.circle, self.blocks.length, self.blocks.jitter, phase, *np.divmod(start, self.blocks.length)], axis=1)
+            block, place = np.divmod(start, self.blocks.length)
+            began = np.round((phase + start - place) % self.blocks.period)
+            plan = np.stack([self.circle, self.blocks.length, self.blocks.jitter, began, block, place], axis=1)
             length = np.int32(min(self.steps, steps - start))
             (state, count), _ = kernel(fleet, state, self.reference, plan.astype(np.int32), np.float32(self.blocks.period), word, length)
             total += np.asarray(count)

@@ -131,8 +131,8 @@ def calibrate_fleet(
     key, mesh = np.asarray(key_words(seed)), flat_mesh(mesh, local=True)
     count, size = reference.shape[1], math.prod(reference.shape[2:])
     width = tile_width(fleet, count, size, mesh)
-    if mesh is None and width > 128:
-        width = 128  # the tile's references are read at random, so they should fit the cache
+    if mesh is None and on_cpu() and count > 64:
+        width = min(fleet._lanes, 128)  # the tile's references are read at random, so they should fit the cache
     tiles: dict[int, Calibration] = {}
 
     def work(first: int) -> None:
@@ -204,7 +204,7 @@ def _prepare(tile: Detector, values: np.ndarray, sizes: np.ndarray, given: np.nd
             blocks = choose_blocks(observed)
         else:
             blocks = Blocks.plain(np.clip(given[group], 1, max(1, observed.shape[1])))
-        fitted = jax.tree.map(lambda a, group=group: a[group], tile)._fitted(observed, blocks.length)
+        fitted = jax.tree.map(lambda a, group=group: a[group], tile)._fitted(observed, blocks.span)
         parts.append((per_stream(fitted, (len(group),)), blocks))
     order = np.argsort(np.concatenate(groups))
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[order], *parts)

@@ -1,0 +1,53 @@
+"""jaxdrift locate"""
+
+from pathlib import Path
+from typing import Annotated
+
+import polars as pl
+import typer
+
+from jaxdrift.cli import options as shared
+from jaxdrift.cli.compare import read_whole
+from jaxdrift.cli.output import put, tell, write
+from jaxdrift.cli.scan import blame
+from jaxdrift.detectors.catalogue import ESTIMATORS
+from jaxdrift.engine.locate import locate as find
+from jaxdrift.tables.differences import as_features
+from jaxdrift.tables.options import Options
+
+
+@shared.reads_tables
+def locate(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A table whose rows are in time order, or have times.")],
+    reading: Options,
+    estimator: shared.EstimatorName = None,
+    settings: shared.Settings = None,
+    permutations: Annotated[int, typer.Option(min=1, metavar="N", help="For the p-value.")] = 199,
+    level: shared.Level = 0.05,
+    form: shared.Format = "table",
+    seed: shared.Seed = None,
+    fail_on_drift: shared.FailOnDrift = False,
+) -> None:
+    """Find when a table changed."""
+    table = read_whole(file, reading)
+    frame = table.frame
+    if table.time and not frame[table.time].is_sorted():
+        tell(f"{file}: its rows are out of order, and are sorted by time")
+        frame = frame.sort(table.time, maintain_order=True)
+    names = [name for name in frame.columns if name != table.time]
+    if not names:
+        raise ValueError(f"{file}: it has no column besides its time")
+    window = as_features(frame[names])
+    default = "moment-trees" if window.size <= 100_000 else "random-projection-binning"
+    chosen = shared.configured(shared.named("--estimator", estimator or default, ESTIMATORS), settings)
+    found = blame(str(file), find, {"window": window, "estimator": chosen, "permutations": permutations, "seed": seed or 0})
+
+    index, changed = int(found.index), bool(found.pvalue <= level)
+    time = {"time": frame[table.time][index : index + 1]} if table.time else {}
+    if form == "table":
+        place = f"row {index}" + (f", time {time['time'][0]}" if time else "")
+        put(f"{'The table changes at' if changed else 'No change found; the likeliest place is'} {place} (p = {found.pvalue:.3g}; rows count from 0).\n")
+    else:
+        write(pl.DataFrame({"index": [index], **time, "pvalue": [float(found.pvalue)], "changed": [changed]}), form)
+    if fail_on_drift and changed:
+        raise typer.Exit(1)

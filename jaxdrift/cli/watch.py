@@ -1,0 +1,102 @@
+"""jaxdrift watch"""
+
+import time as clock
+from typing import Annotated
+
+import numpy as np
+import polars as pl
+import typer
+from typer import Option
+
+from jaxdrift.cli import options as shared
+from jaxdrift.cli.feeding import arguments
+from jaxdrift.cli.output import listed, tell, write
+from jaxdrift.cli.scan import learn, remark
+from jaxdrift.cli.session import Wishes, opened
+from jaxdrift.cli.stdin import arriving_lines
+from jaxdrift.monitor.monitor import Monitor
+from jaxdrift.tables.lines import LineReader
+from jaxdrift.tables.options import Options
+
+Reference = Annotated[str | None, Option(metavar="ROWS|FILE", help="Calibrate on this many of each stream's first observations, or on a file. [default: 1000]")]
+
+
+@shared.reads_tables
+def watch(
+    reading: Options,
+    detector: shared.DetectorName = None,
+    settings: shared.Settings = None,
+    reference: Reference = None,
+    run_length: shared.RunLength = None,
+    batch_size: shared.BatchSize = None,
+    state: shared.StatePath = None,
+    save_every: Annotated[float, Option(min=0, metavar="SECONDS", help="Time between checkpoints.")] = 30,
+    replay: Annotated[bool, Option("--replay", help="Input with no time column begins again from its first row: skip the rows that --state has seen.")] = False,
+    metrics_port: Annotated[int | None, Option(min=1, max=65535, metavar="PORT", help="Serve Prometheus metrics.")] = None,
+    metrics_host: Annotated[str, Option(metavar="ADDRESS", help="Where to serve them.")] = "127.0.0.1",
+    seed: shared.Seed = None,
+    fail_on_drift: shared.FailOnDrift = False,
+) -> None:
+    """Watch CSV or JSON Lines on standard input, and print alarms as JSON Lines."""
+    wishes = Wishes(detector, settings, run_length, reference, batch_size, seed, reading)
+    with opened(wishes, state) as (monitor, new):
+        reading, bad_lines, alarms = wishes.reading_for(monitor), 0, 0
+        if new and wishes.reference_file:
+            learn(monitor, wishes.reference_file, reading, None)
+        if replay or monitor._time_kind is not None:
+            monitor._ledger.rewind()
+
+        def reject(line: int, cause: str) -> None:
+            nonlocal bad_lines
+            bad_lines += 1
+            tell(f"line {line} is skipped: {cause[:300]}", "warning")
+
+        metrics = None
+        if metrics_port is not None:
+            from jaxdrift.cli.metrics import Metrics
+
+            metrics = Metrics(metrics_host, metrics_port, monitor.status())
+        reader = LineReader(reading, monitor.detector.observation_ndim > 0, reject)
+        repeated, silent = int(monitor._ledger["repeated"].sum()), set[str]()
+        saved_line, saved_at, shown_line, shown_at = 0, clock.monotonic(), 0, 0.0
+        for lines in arriving_lines(reading.encoding):
+            table = reader.read(lines, lambda cells: _refused(monitor, cells))
+            if table is not None:
+                found = monitor.update(**arguments(table))
+                write(found, "jsonl")  # before any save, so that a crash may repeat an alarm but cannot lose one
+                alarms += len(found)
+            now = clock.monotonic()
+            if state is not None and reader.number > saved_line and now - saved_at >= save_every:
+                try:
+                    monitor.save(state)
+                    saved_line = reader.number
+                except OSError as error:
+                    tell(f"{state} could not be saved, and keeps its earlier state: {error.strerror}", "warning")
+                saved_at = now
+            if reader.number > shown_line and now - shown_at >= 1:
+                status, shown_line, shown_at = monitor.status(), reader.number, now
+                before, silent = silent, set(status.filter("silent")["stream"])
+                if silent - before:
+                    tell(f"{listed(sorted(silent - before))}: gone silent", "warning")
+                if metrics is not None:
+                    metrics.snapshot = status, reader.number, bad_lines
+
+        if state is not None:
+            monitor.save(state)
+        remark(monitor, monitor.status(), int(monitor._ledger["repeated"].sum()) - repeated)
+        tell(f"{reader.number:,} line(s), {bad_lines:,} of them bad; {alarms:,} alarm(s).", None)
+        if bad_lines and not monitor._ledger.names:
+            raise ValueError("standard input: no line could be used")
+    if fail_on_drift and alarms:
+        raise typer.Exit(1)
+
+
+def _refused(monitor: Monitor, cells: pl.DataFrame) -> tuple[pl.Series, str]:
+    """The cells that would make the monitor refuse the whole update."""
+    values, cause = cells["value"].to_numpy(), "is beyond float32's range"
+    bad = np.isfinite(values) & (np.abs(values) > 3.4e38)
+    features = cells["column"].n_unique() if monitor.detector.observation_ndim else 1
+    refused = monitor.detector._refused(values.reshape(-1, max(features, 1)))
+    if refused is not None:
+        bad, cause = bad | refused[0].reshape(-1), f"is refused: the detector takes {refused[1]}"
+    return pl.Series(bad), cause

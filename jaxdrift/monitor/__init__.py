@@ -1,0 +1,1 @@
+"""Named streams over time: alarms, status and checkpoints."""

@@ -1,0 +1,170 @@
+"""What a monitor knows of each stream, apart from the detector's state."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxdrift.monitor.arrivals import Block
+
+STRETCH = 100  # rows over which the share of missing values is taken
+COLUMNS: dict[str, Any] = {
+    "rows": 0,
+    "missing": 0,
+    "repeated": 0,  # rows skipped as already seen, or as older than the last
+    "alarms": 0,
+    "drifted": False,
+    "ready": False,
+    "note": np.int8(0),
+    "reference_rows": 0,
+    "first_time": np.nan,
+    "last_time": np.nan,
+    "last_step": 0,  # the monitor's clock, where there are no times
+    "first_step": 0,
+    "tied_rows": 0,  # at the last time; with no times, all rows
+    "tied_value": np.nan,  # the first of those
+    "stretch_rows": 0,
+    "stretch_missing": 0,
+    "usual_rows": 0,
+    "usual_missing": 0,
+}
+
+
+class Ledger:
+    """One array for each of COLUMNS, with a place for each named stream."""
+
+    def __init__(self) -> None:
+        self.names: list[str] = []
+        self.columns = {name: np.full(0, blank) for name, blank in COLUMNS.items()}
+        self.places: dict[str, int] = {}
+        self.to_skip = np.zeros(0, int)  # in a replay, the tied rows still to come; -1 before the first
+        self._cached: tuple[Sequence[str], Any] = ((), np.zeros(0, int))
+
+    def __getitem__(self, column: str) -> np.ndarray:
+        return self.columns[column]
+
+    def find(self, names: Sequence[str]) -> Any:
+        """The places of `names`, as a slice if they are all the streams in order. New names are added."""
+        if names is self._cached[0] or (type(names) is type(self._cached[0]) and list(names) == list(self._cached[0])):
+            return self._cached[1]
+        texts = list(map(str, names))
+        if len(set(texts)) < len(texts):
+            raise ValueError(f"two streams are named {next(n for n in texts if texts.count(n) > 1)!r}")
+        self.add([name for name in texts if name not in self.places])
+        places = np.array([self.places[name] for name in texts], int)
+        found = slice(0, len(texts)) if texts == self.names else places
+        self._cached = (names if isinstance(names, tuple) else list(names)), found
+        return found
+
+    def add(self, names: list[str]) -> None:
+        if names:
+            self.places.update(zip(names, range(len(self.names), len(self.names) + len(names)), strict=True))
+            self.names = self.names + names
+            self.columns = {c: np.append(a, np.full(len(names), COLUMNS[c])) for c, a in self.columns.items()}
+            self.to_skip = np.append(self.to_skip, np.zeros(len(names), int))
+
+    def keep(self, kept: np.ndarray) -> None:
+        names, columns, to_skip = [n for n, k in zip(self.names, kept, strict=True) if k], self.columns, self.to_skip
+        self.__init__()  # type: ignore[misc]
+        self.add(names)
+        self.columns, self.to_skip = {name: a[kept] for name, a in columns.items()}, to_skip[kept]
+
+    def rewind(self) -> None:
+        """Expect the input to begin again, so that the rows already taken come a second time."""
+        self.to_skip = np.where(self["tied_rows"] > 0, -1, 0)
+
+    def seen_rows(self, block: Block, at: Any) -> np.ndarray:
+        """How many of each stream's first rows have been taken before, or come too late to be."""
+        steps, late, tied = np.arange(len(block.values))[:, None], np.zeros_like(block.lengths), block.lengths
+        if block.times is not None:
+            last = self["last_time"][at]
+            if (block.times[0] <= last).any():
+                late = ((block.times < last) & (steps < block.lengths)).sum(axis=0)
+                tied = ((block.times == last) & (steps < block.lengths)).sum(axis=0)
+            else:
+                tied = late
+        to_skip = self.to_skip[at]
+        if not to_skip.any():
+            return late
+        # A row at the last time is an old one only if the rows at that time begin as they did before.
+        first, known = _values_at(block, late), self["tied_value"][at]
+        same, undecided = (first == known) | (np.isnan(first) & np.isnan(known)), (to_skip < 0) & (tied > 0)
+        if block.times is None and (undecided & ~same).any():
+            raise ValueError(
+                f"stream {block.names[(undecided & ~same).argmax()]!r} does not begin as it did before. With no "
+                "time column, rows are told apart by their count, so the input must be the same one, grown"
+            )
+        to_skip = np.where(undecided, np.where(same, self["tied_rows"][at], 0), to_skip)
+        skipped = np.minimum(np.maximum(to_skip, 0), tied)
+        self.to_skip[at] = np.where(late + tied < block.lengths, 0, to_skip - skipped)
+        return late + skipped
+
+    def record(self, block: Block, at: Any, start: np.ndarray, clock: int) -> None:
+        """Count the rows of `block` from `start` on."""
+        taken = block.lengths - start
+        new = (taken > 0) & (self["rows"][at] == 0)
+        tie, restarted = start, new
+        if block.times is not None:
+            lanes = np.arange(len(start)) * (block.times.shape[1] > 1)
+            first, last = (block.times[np.clip(i, 0, len(block.times) - 1), lanes] for i in (start, block.lengths - 1))
+            tie, restarted = np.maximum((block.times < last).sum(axis=0), start), (taken > 0) & (last != self["last_time"][at])
+            self._set("first_time", at, new, first)
+            self._set("last_time", at, taken > 0, last)
+        if restarted.any():
+            self._set("tied_rows", at, restarted, 0)
+            self._set("tied_value", at, restarted, _values_at(block, tie))
+            self._set("first_step", at, new, clock - taken + 1)
+        self["tied_rows"][at] += block.lengths - tie
+        self._set("last_step", at, taken > 0, clock)
+        self["rows"][at] += taken
+        self["repeated"][at] += start
+
+    def _set(self, column: str, at: Any, where: np.ndarray, values: Any) -> None:
+        self[column][at] = np.where(where, values, self[column][at])
+
+    def count_missing(
+        self, present: np.ndarray, at: Any, start: np.ndarray, lengths: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, ...]]:
+        """Count the missing values, before `record`. Yield (step, lane, before, after) where their share jumps.
+
+        From a stream's first observation on, each stretch of its rows is compared with all the stretches
+        since its last jump. A jump is a difference of 0.2 or more that is also 5 standard errors.
+        """
+        observed = present.sum(axis=0)
+        begun = self["rows"][at] > self["missing"][at]
+        self["missing"][at] += lengths - start - observed
+        cursor = start if begun.all() else np.where(begun, start, np.where(observed > 0, present.argmax(axis=0), lengths))
+        places, taken = np.arange(len(self.names))[at], None
+        lanes = np.flatnonzero(self["stretch_rows"][at] + lengths - cursor >= STRETCH)
+        if len(lanes):
+            taken, cursor = np.pad(np.cumsum(present, axis=0, dtype=np.int32), ((1, 0), (0, 0))), cursor.copy()
+        while len(lanes) and taken is not None:
+            where, begin = places[lanes], cursor[lanes]
+            end = begin + STRETCH - self["stretch_rows"][where]
+            found = taken[end, lanes] - taken[begin, lanes]
+            missing = self["stretch_missing"][where] + end - begin - found
+            rows, usual = self["usual_rows"][where], self["usual_missing"][where]
+            before, after, pooled = usual / np.maximum(rows, 1), missing / STRETCH, (usual + missing) / (rows + STRETCH)
+            error = np.sqrt(pooled * (1 - pooled) * (1 / STRETCH + 1 / np.maximum(rows, 1)))
+            jumped = (rows > 0) & (np.abs(after - before) >= np.maximum(0.2, 5 * error))
+            if jumped.any():
+                yield end[jumped] - 1, lanes[jumped], before[jumped], after[jumped]
+            self["usual_rows"][where] = np.where(jumped, 0, rows + STRETCH)
+            self["usual_missing"][where] = np.where(jumped, 0, usual + missing)
+            self["stretch_rows"][where] = self["stretch_missing"][where] = 0
+            cursor[lanes], observed[lanes] = end, observed[lanes] - found
+            lanes = lanes[lengths[lanes] - end >= STRETCH]
+        self["stretch_rows"][at] += lengths - cursor
+        self["stretch_missing"][at] += lengths - cursor - observed
+
+    def silent(self, clock: int, timed: bool) -> np.ndarray:
+        """Which streams have sent no row for 10 of their usual intervals, while others have."""
+        first, last = (self["first_time"], self["last_time"]) if timed else (self["first_step"], self["last_step"])
+        now = np.nanmax(last, initial=-np.inf) if timed else clock
+        interval = (last - first) / np.maximum(self["rows"] - 1, 1)
+        return (interval > 0) & (now - last > 10 * interval)
+
+
+def _values_at(block: Block, steps: np.ndarray) -> np.ndarray:
+    values = block.values[np.minimum(steps, len(block.values) - 1), np.arange(len(steps))]
+    return values.astype(np.float64) if values.ndim == 1 else np.nansum(values, axis=1, dtype=np.float64)

@@ -1,0 +1,41 @@
+"""What a set of alarms says about a fleet."""
+
+import polars as pl
+
+
+def ranked(alarms: pl.DataFrame) -> pl.DataFrame:
+    """Each stream's largest alarm and its `count` of alarms, the largest change first, then the most alarms."""
+    counted = alarms.with_columns(count=pl.len().over("stream"))
+    largest = counted.sort(["size", "count", "stream"], descending=[True, True, False], nulls_last=True, maintain_order=True)
+    return largest.unique("stream", keep="first", maintain_order=True)
+
+
+def described(alarm: dict[str, object]) -> str:
+    """An alarm's change in words, or "" if its detector does not tell."""
+    change, before, after = alarm.get("change"), alarm.get("before"), alarm.get("after")
+    if not isinstance(before, float) or not isinstance(after, float):
+        return str(change or "")
+    if alarm["detector"] == "missing":
+        return f"{change} from {before:.0%} to {after:.0%}"
+    # As many digits as it takes to tell the two apart.
+    digits = next((n for n in range(3, 16) if abs(after - before) > 10.0 ** (2 - n) * abs(before)), 3)
+    return f"{change} from {before:.{digits}g} to {after:.{digits}g}"
+
+
+def overview(alarms: pl.DataFrame, status: pl.DataFrame, by_chance: float | None) -> list[str]:
+    """Sentences on the fleet, and on how many of its alarms chance would explain."""
+    counts = dict(status["status"].value_counts().iter_rows())
+    states = ", ".join(f"{counts[name]:,} {name}" for name in ("drifted", "watching", "learning", "no data") if name in counts)
+    drifts = alarms.filter(pl.col("detector") != "missing")
+    lines = [f"{_many(len(status), 'stream')}: {states}.", f"{_many(len(drifts), 'alarm')} in {_many(drifts['stream'].n_unique(), 'stream')}."]
+    if by_chance is None:
+        lines[1] += " The thresholds are not calibrated, so the share due to chance is unknown."
+    else:
+        lines[1] += f" With no drift at all, about {by_chance:,.{int(by_chance < 10)}f} would be expected; that does not say which."
+    if len(drifts) < len(alarms):
+        lines.append(f"{_many(len(alarms) - len(drifts), 'jump')} in the share of missing values.")
+    return lines
+
+
+def _many(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -1,0 +1,177 @@
+"""Lines of CSV or JSON, arriving a few at a time, as typed rows."""
+
+import csv
+from collections.abc import Callable
+from typing import Any
+
+import polars as pl
+
+from jaxdrift._core.columns import KEY_NAMES, TIME_NAMES
+from jaxdrift.tables.columns import Table, check_named
+from jaxdrift.tables.delimited import DELIMITERS, column_names, is_header
+from jaxdrift.tables.json_lines import parse_record
+from jaxdrift.tables.numbers import parse_numbers, trimmed
+from jaxdrift.tables.options import CellError, Options
+from jaxdrift.tables.times import AmbiguousDates, from_numbers, look_like_dates, parse_dates
+
+
+class LineReader:
+    """The first line settles the format and the columns, since later ones cannot be looked at.
+
+    With `features`, a table's numbers are the value columns. Otherwise it is long, with a row per cell.
+    """
+
+    def __init__(self, options: Options, features: bool, reject: Callable[[int, str], None]) -> None:
+        self.options, self.features, self.reject = options, features, reject
+        self.number = 0  # of the last line taken
+        self.names: list[str] = []
+        self.delimiter: str | None = None  # None for JSON
+        self.time: str | None = None
+        self.keys: list[str] = []
+        self.time_type: Any = None
+
+    def _settle(self, line: str) -> bool:
+        """Learn the columns from the first line. Returns whether that line is data."""
+        options, header = self.options, False
+        if line.lstrip().startswith("{"):
+            record = parse_record(line)
+            names, cells = list(record), [cell or "" for cell in record.values()]
+            self.delimiter = None
+        else:
+            self.delimiter = options.delimiter or next((d for d in DELIMITERS if d in line), ",")
+            cells = self._cells(line)
+            header = is_header(cells, []) if options.header is None else options.header
+            names = column_names(cells if header else list(map(str, range(len(cells)))))
+        self.names = names
+        check_named(names, options)
+        free = [name for name in names if name not in (*options.stream, *options.value)]
+        dated = [name for name, date in zip(names, look_like_dates(pl.Series(cells)), strict=True) if date and name in free]
+        found = next(iter([name for name in free if name.lower() in TIME_NAMES] + dated), None)
+        self.time = None if options.time == "none" else options.time or found
+        self.keys = list(options.stream) or [name for name in free if name.lower() in KEY_NAMES and name != self.time]
+        return not header
+
+    def _cells(self, line: str) -> list[str]:
+        assert self.delimiter is not None
+        if '"' not in line:
+            return line.split(self.delimiter)
+        try:
+            return next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True))
+        except csv.Error as error:
+            raise ValueError(str(error)) from None
+
+    def _values(self, names: Any) -> list[str]:
+        return [name for name in self.options.value or names if name != self.time and name not in self.keys]
+
+    def read(self, lines: list[str], refused: Callable[[pl.DataFrame], tuple[pl.Series, str]]) -> Table | None:
+        """The good rows of `lines`. Each bad line goes to `reject`, as does one with a value that is `refused`."""
+        numbers, rows = self._split(lines)
+        if not rows:
+            return None
+        frame = self._cells_of(numbers, rows)
+        faults: dict[int, str] = {}
+
+        def note(bad: pl.Series, column: str, cause: str) -> None:
+            for line, cell in frame.filter(bad.fill_null(False)).select("line", column).iter_rows():
+                faults.setdefault(line, f"{cell or ''!r} {cause}")
+
+        decimal = self.options.decimal or ("," if self.delimiter == ";" and frame["cell"].str.contains(",").any() else ".")
+        values, bad = parse_numbers(frame["cell"], decimal)
+        note(bad, "cell", "is not a number; name a key column with --stream, or the numbers with --value")
+        bad, cause = refused(frame.with_columns(value=values))
+        note(bad, "cell", cause)
+        note(frame["key"].is_null(), "key", "is not a stream's name")
+        columns = {"stream": frame["key"], "value": values}
+        if self.time is not None:
+            columns["time"] = self._times(frame["time"])
+            note(columns["time"].is_null(), "time", "is not a time like the others")
+        for line, cause in sorted(faults.items()):
+            self.reject(line, cause)
+        good = frame.with_columns(**columns).filter(~pl.col("line").is_in(list(faults)))
+        return self._table(good) if len(good) else None
+
+    def _split(self, lines: list[str]) -> tuple[list[int], list[Any]]:
+        numbers, rows = [], []
+        for line in lines:
+            self.number += 1
+            if not line or line.isspace():
+                continue
+            try:
+                if not self.names and not self._settle(line):
+                    continue
+                if "\ufffd" in line:
+                    raise ValueError("it is not valid text; see --encoding")
+                row = parse_record(line) if self.delimiter is None else self._cells(line)
+                if self.delimiter is not None and len(row) != len(self.names):
+                    raise ValueError(f"it has {len(row)} cell(s), but the table has {len(self.names)} column(s)")
+            except ValueError as error:
+                if self.names and not self._settled():
+                    raise
+                self.reject(self.number, str(error))
+            else:
+                numbers.append(self.number)
+                rows.append(row)
+        return numbers, rows
+
+    def _settled(self) -> bool:
+        named = {*self.options.stream, *self.options.value, self.options.time} - {None, "none"}
+        return named <= set(self.names)
+
+    def _cells_of(self, numbers: list[int], rows: list[Any]) -> pl.DataFrame:
+        """A row for each value: its line, time, key, column and text."""
+        if self.delimiter is None:
+            fixed = self._values(self.names) if self.features or self.options.value else None
+            names = [fixed or self._values(row) for row in rows]
+            cells = [row.get(name) for row, some in zip(rows, names, strict=True) for name in some]
+            columns, counts = [name for some in names for name in some], list(map(len, names))
+            places: Any = {name: name for name in [self.time, *self.keys]}
+            cell = dict.get
+        else:
+            places = {name: place for place, name in enumerate(self.names)}
+            wanted = self._values(self.names)
+            chosen = [places[name] for name in wanted]
+            cells = [row[place] for row in rows for place in chosen]
+            columns, counts = wanted * len(rows), [len(wanted)] * len(rows)
+            cell = list.__getitem__  # type: ignore[assignment]
+
+        def texts(name: str) -> pl.Series:
+            place = places[name]
+            return trimmed(pl.Series([cell(row, place) for row in rows], dtype=pl.String)).replace("", None)
+
+        key = pl.repeat("", len(rows), eager=True)
+        for place, name in enumerate(self.keys):
+            key = key + "/" * (place > 0) + texts(name).str.normalize("NFC")
+        each = pl.DataFrame({"line": numbers, "key": key, "time": texts(self.time) if self.time else None, "count": counts})
+        each = each.filter(pl.col("count") > 0).select(pl.exclude("count").repeat_by("count").explode()) if set(counts) != {1} else each.drop("count")
+        return each.with_columns(column=pl.Series(columns, dtype=pl.String), cell=pl.Series(cells, dtype=pl.String))
+
+    def _times(self, cells: pl.Series) -> pl.Series:
+        """As the first good time is written: dates or numbers."""
+        numbers = cells.cast(pl.Float64, strict=False)
+        if self.time_type is None and cells.is_not_null().any():
+            known = (numbers.is_finite().fill_null(False) | look_like_dates(cells)).arg_true()
+            self.time_type = None if known.is_empty() else "dates" if numbers[known[0]] is None else "numbers"
+        if self.time_type != "dates":
+            return from_numbers(numbers.set(~numbers.is_finite().fill_null(False), None))
+        try:
+            return parse_dates(cells, self.options.date_order)
+        except AmbiguousDates as error:
+            raise ValueError(f"standard input, column {self.time!r}: {error}") from None
+        except CellError:  # some have a zone and some have none, so each kind is read by itself
+            zoned = cells.str.contains(r"(?i)(z|utc|gmt|:\d\d ?[+-][\d:]+)$").fill_null(False)
+            return parse_dates(cells.set(~zoned, None), self.options.date_order)
+
+    def _table(self, cells: pl.DataFrame) -> Table:
+        time = "time" if self.time else None
+        if self.features:
+            names = self._values(self.names)
+            first = cells.gather_every(len(names))
+            wide = cells["value"].to_numpy().reshape(-1, len(names))
+            frame = pl.from_numpy(wide, names, orient="row")
+            extra = {self.time: first["time"]} if self.time else {}
+            extra |= {self.keys[0]: first["stream"]} if self.keys else {}
+            return Table(frame.with_columns(**extra), self.time, self.keys[:1], names, [], [])
+        column, lone = pl.col("column"), self._values(self.names)
+        name = pl.when(column.is_in(lone * (len(lone) == 1))).then("stream").otherwise(pl.col("stream") + "/" + column)
+        frame = cells.select(*[time] * (time is not None), stream=name if self.keys else column, value="value")
+        return Table(frame, time, ["stream"], ["value"], [], [])

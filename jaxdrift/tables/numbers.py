@@ -1,0 +1,73 @@
+"""Numbers as people and spreadsheets write them."""
+
+import polars as pl
+
+from jaxdrift.tables.options import CellError
+
+MISSING = ["", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none", "nil", "missing", "-", "--", "\u2013", "\u2014", "?", ".", "\\n"]  # fmt: skip
+TRUTH = {"true": "1", "yes": "1", "t": "1", "y": "1", "false": "0", "no": "0", "f": "0", "n": "0"}
+_GROUPED = r"^[+-]?(?:[1-9]\d{{0,2}}(?:{0}\d{{3}})+|[1-9]\d?(?:{0}\d\d)+{0}\d{{3}})(?:{1}\d*)?$"  # also by lakhs
+_PLAIN = r"^[+-]?\d*{0}\d+(?:e[+-]?\d+)?$"
+_MARKS = {".": r"\.", ",": ","}
+
+
+def trimmed(column: pl.Series) -> pl.Series:
+    return column.str.strip_chars()
+
+
+def is_missing(column: pl.Series) -> pl.Series:
+    return trimmed(column).str.to_lowercase().is_in(MISSING).fill_null(True)
+
+
+def _tidy(column: pl.Series) -> pl.Series:
+    text = trimmed(column).str.to_lowercase().str.replace_all("\u2212", "-").replace(TRUTH)
+    text = text.str.replace(r"^\((.*\d.*)\)$", "-$1").str.replace_all(r"^([+-]?)[$€£¥]\s*|\s*[$€£¥]$", "$1")
+    return text.str.replace_all(r"(\d)[\s'\u{2019}_](\d{3})\b", "$1$2").str.replace_all(r"(\d)[\s'\u{2019}_](\d{3})\b", "$1$2")
+
+
+def _reads_with(text: pl.Series, decimal: str) -> pl.Series:
+    point, group = _MARKS[decimal], _MARKS["," if decimal == "." else "."]
+    return text.str.contains(_PLAIN.format(point)) | text.str.contains(_GROUPED.format(group, point))
+
+
+def decimal_mark(columns: list[pl.Series], usual: str | None) -> str:
+    """The decimal mark of one file's columns of text.
+
+    A cell such as 1,234 fits either mark, so the other cells decide. If none does, `usual` does, where
+    it makes that cell a plain decimal.
+    """
+    votes, doubt = {".": 0, ",": 0}, None
+    for column in columns:
+        text = _tidy(column).str.strip_suffix("%").str.strip_chars()
+        point, comma = _reads_with(text, "."), _reads_with(text, ",")
+        votes["."] += int((point & ~comma).sum())
+        votes[","] += int((comma & ~point).sum())
+        either = point & comma & ~text.str.contains(usual or ";", literal=True)
+        if doubt is None and either.any():
+            doubt = column, int(either.arg_max() or 0)
+    if any(votes.values()) or doubt is None:
+        return "," if votes[","] > votes["."] else "."
+    column, row = doubt
+    raise CellError(column.name, row, f"{column[row]!r} may have a decimal mark or a thousands separator; give --decimal . or --decimal ,")
+
+
+def parse_numbers(column: pl.Series, decimal: str) -> tuple[pl.Series, pl.Series]:
+    """The column as float64 with null for what is missing, and which cells are neither."""
+    if decimal == ".":
+        numbers = column.cast(pl.Float64, strict=False)
+        if numbers.null_count() == column.null_count():
+            return numbers.fill_nan(None), pl.repeat(False, len(column), eager=True)
+    text = _tidy(column)
+    percent = text.str.ends_with("%")
+    text = text.str.strip_suffix("%").str.strip_chars()
+    fits = _reads_with(text, decimal) | ~text.str.contains(r"[.,]") | text.str.contains(rf"^[+-]?\d+{_MARKS[decimal]}$")
+    text = text.str.replace_all("," if decimal == "." else ".", "", literal=True).str.replace(",", ".", literal=True)
+    numbers = text.cast(pl.Float64, strict=False).set(~fits.fill_null(False), None).fill_nan(None)
+    numbers = (numbers / 100).zip_with(percent.fill_null(False), numbers)
+    return numbers.alias(column.name), numbers.is_null() & ~is_missing(column)
+
+
+def look_numeric(cells: pl.Series) -> pl.Series:
+    """Which cells are numbers by either decimal mark. A lone letter is text until its column says otherwise."""
+    letter = trimmed(cells).str.contains(r"^[A-Za-z]$").fill_null(False)
+    return (parse_numbers(cells, ".")[0].is_not_null() | parse_numbers(cells, ",")[0].is_not_null()) & ~letter
