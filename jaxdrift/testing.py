@@ -48,7 +48,9 @@ def check_detector(
         if number not in range(1, 9):
             raise ValueError(f"promises holds {number!r}, which is not allowed: each must be from 1 to 8")
         try:
-            _expect(run(detector, stream).drift.any(), "it never alarms on the stream; give one that suits it")
+            _expect(
+                run(detector, stream).drift.any(), "it never alarms on the stream; give one that suits it"
+            )
             checks[number - 1](detector, stream)
             if number == 6 and long_run:
                 _long_run(detector, stream)
@@ -115,7 +117,10 @@ def _missing(detector: Detector, stream: np.ndarray) -> None:
     result = run(detector, holed)
     _same(result.drift, np.insert(expected, places, False), "with missing values")
     counts = int(result.state.seen), int(result.state.skipped)
-    _expect(counts == (len(stream), len(holes)), f"it counts {counts} seen and skipped, not {len(stream), len(holes)}")
+    _expect(
+        counts == (len(stream), len(holes)),
+        f"it counts {counts} seen and skipped, not {len(stream), len(holes)}",
+    )
 
 
 def _moved(detector: Detector, stream: np.ndarray, to: np.ndarray) -> np.ndarray:
@@ -166,7 +171,9 @@ def _refuses(call: Callable[[], Any], what: str, *words: str) -> None:
     try:
         call()
     except ValueError as error:
-        _expect(all(word in str(error) for word in words), f"the error for {what} does not name {words}: {error}")
+        _expect(
+            all(word in str(error) for word in words), f"the error for {what} does not name {words}: {error}"
+        )
     else:
         raise AssertionError(f"{what} is accepted")
 
@@ -175,7 +182,9 @@ def _errors(detector: Detector, stream: np.ndarray) -> None:
     for field in dataclasses.fields(detector):
         if type(getattr(detector, field.name)) in (int, float):
             bad = {field.name: np.nan}
-            _refuses(lambda bad=bad: dataclasses.replace(detector, **bad), f"{field.name}=nan", field.name, "nan")  # type: ignore[misc]
+            _refuses(
+                lambda bad=bad: dataclasses.replace(detector, **bad), f"{field.name}=nan", field.name, "nan"
+            )  # type: ignore[misc]
     state = detector.init(stream[0])
     _refuses(lambda: detector.step(state, stream), "a whole stream in step", "scan", "run")
     _refuses(lambda: detector.scan(state, stream[:, None]), "a fleet in scan", "shape")

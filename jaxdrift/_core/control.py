@@ -39,12 +39,16 @@ def computed_once(one: Array) -> Callable[[Array], Array]:
     return once
 
 
-def scan_first(advance: Callable[[Tree, Any], tuple[Tree, Any]], carry: Tree, length: Any, room: int) -> tuple[Tree, Any]:
+def scan_first(
+    advance: Callable[[Tree, Any], tuple[Tree, Any]], carry: Tree, length: Any, room: int
+) -> tuple[Tree, Any]:
     """`lax.scan` over range(length), for a traced `length`. Outputs have `room` rows, the spare ones zero."""
 
     def body(t: Array, loop: tuple[Tree, Any]) -> tuple[Tree, Any]:
         carry, row = advance(loop[0], t)
-        return carry, jax.tree.map(lambda rows, a: lax.dynamic_update_index_in_dim(rows, a, t, 0), loop[1], row)
+        return carry, jax.tree.map(
+            lambda rows, a: lax.dynamic_update_index_in_dim(rows, a, t, 0), loop[1], row
+        )
 
     row = jax.eval_shape(lambda: advance(carry, np.int32(0))[1])
     rows = jax.tree.map(lambda s: jnp.zeros((room, *s.shape), s.dtype), row)

@@ -15,7 +15,9 @@ from jaxdrift.cli.output import tell
 from jaxdrift.cli.scan import scan
 from jaxdrift.cli.watch import watch
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
 for command in (demo, scan, watch, compare, locate):
     app.command()(command)
 
@@ -27,7 +29,9 @@ def _version(asked: bool) -> None:
 
 
 @app.callback()
-def _jaxdrift(version: Annotated[bool, typer.Option("--version", callback=_version, help="Print the version.")] = False) -> None:
+def _jaxdrift(
+    version: Annotated[bool, typer.Option("--version", callback=_version, help="Print the version.")] = False,
+) -> None:
     """Find drift in streams and tables.
 
     Exit status: 0 done, 1 drift found under --fail-on-drift, 2 bad input or usage.

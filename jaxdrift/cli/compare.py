@@ -24,29 +24,49 @@ def compare(
     reading: Options,
     estimator: shared.EstimatorName = None,
     settings: shared.Settings = None,
-    permutations: Annotated[int | None, typer.Option(min=1, metavar="N", help="[default: from 999 to 9999, by the number of columns]")] = None,
+    permutations: Annotated[
+        int | None,
+        typer.Option(min=1, metavar="N", help="[default: from 999 to 9999, by the number of columns]"),
+    ] = None,
     level: shared.Level = 0.05,
-    method: Annotated[Literal["bh", "by", "holm", "bonferroni"], typer.Option(help="How to correct the columns' p-values.")] = "bh",
-    max_rows: Annotated[int, typer.Option(min=2, metavar="ROWS", help="Use a random sample of a longer table.")] = 50_000,
+    method: Annotated[
+        Literal["bh", "by", "holm", "bonferroni"], typer.Option(help="How to correct the columns' p-values.")
+    ] = "bh",
+    max_rows: Annotated[
+        int, typer.Option(min=2, metavar="ROWS", help="Use a random sample of a longer table.")
+    ] = 50_000,
     form: shared.Format = "table",
     seed: shared.Seed = None,
     fail_on_drift: shared.FailOnDrift = False,
 ) -> None:
     """Test whether two tables differ, and in which columns."""
-    chosen = shared.configured(shared.named("--estimator", estimator or "mmd", ESTIMATORS), settings) if estimator or settings else None
+    chosen = (
+        shared.configured(shared.named("--estimator", estimator or "mmd", ESTIMATORS), settings)
+        if estimator or settings
+        else None
+    )
     paths = reference, current
     frames = _aligned(paths, [read_whole(path, reading) for path in paths])
     for side, path in enumerate(paths):
         if len(frames[side]) > max_rows:
             tell(f"{path}: a random {max_rows:,} of its {len(frames[side]):,} rows are used; see --max-rows")
-            frames[side] = frames[side][np.sort(np.random.default_rng([seed or 0, side]).choice(len(frames[side]), max_rows, replace=False))]
+            frames[side] = frames[side][
+                np.sort(
+                    np.random.default_rng([seed or 0, side]).choice(
+                        len(frames[side]), max_rows, replace=False
+                    )
+                )
+            ]
 
     count = frames[0].width
     factor = count * (sum(1 / i for i in range(1, count + 1)) if method == "by" else 1)
     needed = math.ceil(factor / max(level, 1e-9)) - 1
     permutations = permutations or min(max(999, 2 * needed + 1), 9999)
     if permutations < needed:
-        tell(f"{permutations:,} permutations are too few ever to flag one column among {count:,} by itself; that takes --permutations {needed}", "warning")
+        tell(
+            f"{permutations:,} permutations are too few ever to flag one column among {count:,} by itself; that takes --permutations {needed}",
+            "warning",
+        )
     pvalue, columns = differences.compare(frames[0], frames[1], chosen, permutations, method, seed or 0)
     columns = columns.insert_column(1, (columns["adjusted"] <= level).alias("changed"))
 
@@ -55,8 +75,13 @@ def compare(
     verdict += f" {columns['changed'].sum()} of {count} column(s) changed, at level {level:g} after the {method} correction."
     if form == "table":
         put(verdict + "\n\n")
-        unused = ["empty_before", "empty_after"] * (columns["empty_before"].sum() + columns["empty_after"].sum() == 0)
-        write(columns.with_columns(pl.col("changed").replace_strict({True: "yes", False: "no"})).drop(unused), form)
+        unused = ["empty_before", "empty_after"] * (
+            columns["empty_before"].sum() + columns["empty_after"].sum() == 0
+        )
+        write(
+            columns.with_columns(pl.col("changed").replace_strict({True: "yes", False: "no"})).drop(unused),
+            form,
+        )
     else:
         tell(verdict, None)
         write(columns.with_columns(joint_pvalue=pvalue), form)
@@ -89,6 +114,8 @@ def _aligned(paths: tuple[Path, Path], tables: list[Table]) -> list[pl.DataFrame
         if texts[0] != texts[1]:
             numeric = texts.index(False)
             if frames[numeric][name].count():
-                raise ValueError(f"column {name!r} holds numbers in {paths[numeric]} and text in {paths[1 - numeric]}; choose the columns with --value")
+                raise ValueError(
+                    f"column {name!r} holds numbers in {paths[numeric]} and text in {paths[1 - numeric]}; choose the columns with --value"
+                )
             frames[numeric] = frames[numeric].with_columns(frames[numeric][name].cast(pl.String))
     return frames

@@ -1,6 +1,5 @@
 """jaxdrift demo"""
 
-from pathlib import Path
 from typing import Annotated
 
 import numpy as np
@@ -23,7 +22,10 @@ def generated_fleet(count: int, after: int, seed: int) -> tuple[list[str], np.nd
         kind = ("latency_ms", "requests", "errors", "score")[number % 4]
         names.append(f"model-{number // 4:03}/{kind}")
         start = int(random.integers(after + 50, STEPS - 300)) if random.random() < 0.1 else STEPS
-        changed, cycle = (clock >= start) * random.uniform(1, 2), np.sin(2 * np.pi * (clock / DAY + random.random()))
+        changed, cycle = (
+            (clock >= start) * random.uniform(1, 2),
+            np.sin(2 * np.pi * (clock / DAY + random.random())),
+        )
         if kind == "latency_ms":
             values = 80 + 6 * cycle + 3 * random.standard_t(3, STEPS) + 10 * changed
         elif kind == "requests":
@@ -40,8 +42,12 @@ def generated_fleet(count: int, after: int, seed: int) -> tuple[list[str], np.nd
 
 def demo(
     streams: Annotated[int, typer.Option(min=1, max=20_000, metavar="N", help="Streams in the fleet.")] = 200,
-    reference: Annotated[int, typer.Option(min=100, max=3500, metavar="ROWS", help="Calibrate on each stream's first rows.")] = 2016,
-    run_length: Annotated[int, typer.Option(metavar="STEPS", help="Steps between false alarms, for each stream.")] = 10_000,
+    reference: Annotated[
+        int, typer.Option(min=100, max=3500, metavar="ROWS", help="Calibrate on each stream's first rows.")
+    ] = 2016,
+    run_length: Annotated[
+        int, typer.Option(metavar="STEPS", help="Steps between false alarms, for each stream.")
+    ] = 10_000,
     report: shared.Report = None,
     form: shared.Format = "table",
     seed: shared.Seed = None,
@@ -55,7 +61,9 @@ def demo(
     status, by_chance = monitor.status(), watched_steps(monitor) / run_length
 
     starts = pl.col("stream").replace_strict(changes, default=STEPS, return_dtype=pl.Int64)
-    delays = alarms.select("stream", delay=pl.col("index") - starts).filter(pl.col("delay").is_between(0, DAY))
+    delays = alarms.select("stream", delay=pl.col("index") - starts).filter(
+        pl.col("delay").is_between(0, DAY)
+    )
     delays = delays.group_by("stream").min()["delay"]
     truth = f"The truth: {len(changes)} streams changed, and {len(delays)} of them alarmed within a day"
     truth += f", after a median of {delays.median():.0f} steps." if len(delays) else "."  # type: ignore[str-bytes-safe]
@@ -67,4 +75,10 @@ def demo(
     else:
         tell(truth, None)
     if report is not None:
-        write_report(report, alarms, status, lambda worst: {n: (times, values[:, names.index(n)]) for n in worst}, by_chance)
+        write_report(
+            report,
+            alarms,
+            status,
+            lambda worst: {n: (times, values[:, names.index(n)]) for n in worst},
+            by_chance,
+        )

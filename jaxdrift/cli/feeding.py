@@ -53,7 +53,10 @@ class Feed:
                 elif table.texts:
                     if source.options.value:
                         raise ValueError(f"{source.path}: --value {table.texts[0]!r} holds text, not numbers")
-                    self._note(source, f"the text column(s) {listed(table.texts)} are left out; if they name the streams, give --stream")
+                    self._note(
+                        source,
+                        f"the text column(s) {listed(table.texts)} are left out; if they name the streams, give --stream",
+                    )
                 if not table.numbers:
                     raise ValueError(f"{source.path}: it has no column of numbers")
                 if table.time and not table.keys and not table.frame[table.time].is_sorted():
@@ -65,13 +68,21 @@ class Feed:
         coded, ordered = [], table.frame.sort(table.time, maintain_order=True) if table.time else table.frame
         for name in table.texts:
             known = self.monitor._extra.setdefault("categories", {}).setdefault(name, [])
-            known += [text for text in ordered[name].drop_nulls().unique(maintain_order=True).head(1001) if text not in known]
+            known += [
+                text
+                for text in ordered[name].drop_nulls().unique(maintain_order=True).head(1001)
+                if text not in known
+            ]
             if len(known) > 1000:
-                raise ValueError(f"{source.path}: column {name!r} has over 1,000 categories; choose the features with --value")
+                raise ValueError(
+                    f"{source.path}: column {name!r} has over 1,000 categories; choose the features with --value"
+                )
             coded.append(table.frame[name].replace_strict(known, range(len(known)), return_dtype=pl.Float64))
             self._note(source, f"the text in column {name!r} is numbered from 0, in order of appearance")
         frame = table.frame.with_columns(coded)
-        features = [name for name in source.options.value or frame.columns if name in table.numbers + table.texts]
+        features = [
+            name for name in source.options.value or frame.columns if name in table.numbers + table.texts
+        ]
         return Table(frame, table.time, table.keys, features, [], table.notes)
 
     def updates(self) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -83,7 +94,10 @@ class Feed:
                 yield str(source.path), arguments(table)
                 continue
             table = self._prefixed(source.stem if len(self.sources) > 1 else self.lone_name, table)
-            if waiting and (table.frame.schema != waiting[0].frame.schema or sum(len(t.frame) for t in waiting) > PIECE_CELLS // 4):
+            if waiting and (
+                table.frame.schema != waiting[0].frame.schema
+                or sum(len(t.frame) for t in waiting) > PIECE_CELLS // 4
+            ):
                 yield self._joined(names, waiting)
                 waiting, names = [], []
             waiting.append(table)
@@ -105,25 +119,37 @@ class Feed:
         if self.vectors:
             return Table(base.hstack(frame[table.numbers]), time, ["\0stream"], table.numbers, [], [])
         several = len(table.numbers) > 1
-        parts = [base.with_columns(pl.col("\0stream") + f"/{column}" * several, value=frame[column]) for column in table.numbers]
+        parts = [
+            base.with_columns(pl.col("\0stream") + f"/{column}" * several, value=frame[column])
+            for column in table.numbers
+        ]
         return Table(pl.concat(parts), time, ["\0stream"], ["value"], [], [])
 
     def data_of(self, streams: list[str]) -> dict[str, tuple[Any, np.ndarray]]:
         """The times and values of a few streams, read again. Features are standardised to share an axis."""
         found: dict[str, list[tuple[Any, np.ndarray]]] = {}
         for _, given in self.updates():
-            blocks, kind, _ = from_frame(given["frame"], given["time"], given["stream"], given["value"], self.vectors)
+            blocks, kind, _ = from_frame(
+                given["frame"], given["time"], given["stream"], given["value"], self.vectors
+            )
             for block in blocks:
                 for lane in [lane for lane, name in enumerate(block.names) if name in streams]:
                     rows = slice(block.lengths[lane])
-                    times = None if block.times is None else block.times[rows, min(lane, block.times.shape[1] - 1)].copy()
+                    times = (
+                        None
+                        if block.times is None
+                        else block.times[rows, min(lane, block.times.shape[1] - 1)].copy()
+                    )
                     if times is not None and kind in ("datetime", "utc"):
                         times = times.astype(np.int64).astype("datetime64[us]")
                     found.setdefault(block.names[lane], []).append((times, block.values[rows, lane].copy()))
         data = {}
         for name, pieces in found.items():
             times, values = zip(*pieces, strict=True)
-            data[name] = None if times[0] is None else np.concatenate(times), _comparable(np.concatenate(values))
+            data[name] = (
+                None if times[0] is None else np.concatenate(times),
+                _comparable(np.concatenate(values)),
+            )
         return data
 
 
@@ -133,4 +159,6 @@ def _comparable(values: np.ndarray) -> np.ndarray:
         return values
     frame = pl.from_numpy(values[:, :8], orient="row").fill_nan(None)
     scaled = ((pl.all() - pl.all().median()) / pl.all().std()).clip(-4, 4)
-    return frame.select(scaled.rolling_mean(max(1, len(values) // 200), min_samples=1, center=True)).to_numpy()
+    return frame.select(
+        scaled.rolling_mean(max(1, len(values) // 200), min_samples=1, center=True)
+    ).to_numpy()

@@ -18,7 +18,9 @@ from jaxdrift.tables.options import Options
 
 @shared.reads_tables
 def locate(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A table whose rows are in time order, or have times.")],
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="A table whose rows are in time order, or have times.")
+    ],
     reading: Options,
     estimator: shared.EstimatorName = None,
     settings: shared.Settings = None,
@@ -40,14 +42,23 @@ def locate(
     window = as_features(frame[names])
     default = "moment-trees" if window.size <= 100_000 else "random-projection-binning"
     chosen = shared.configured(shared.named("--estimator", estimator or default, ESTIMATORS), settings)
-    found = blame(str(file), find, {"window": window, "estimator": chosen, "permutations": permutations, "seed": seed or 0})
+    found = blame(
+        str(file),
+        find,
+        {"window": window, "estimator": chosen, "permutations": permutations, "seed": seed or 0},
+    )
 
     index, changed = int(found.index), bool(found.pvalue <= level)
     time = {"time": frame[table.time][index : index + 1]} if table.time else {}
     if form == "table":
         place = f"row {index}" + (f", time {time['time'][0]}" if time else "")
-        put(f"{'The table changes at' if changed else 'No change found; the likeliest place is'} {place} (p = {found.pvalue:.3g}; rows count from 0).\n")
+        put(
+            f"{'The table changes at' if changed else 'No change found; the likeliest place is'} {place} (p = {found.pvalue:.3g}; rows count from 0).\n"
+        )
     else:
-        write(pl.DataFrame({"index": [index], **time, "pvalue": [float(found.pvalue)], "changed": [changed]}), form)
+        write(
+            pl.DataFrame({"index": [index], **time, "pvalue": [float(found.pvalue)], "changed": [changed]}),
+            form,
+        )
     if fail_on_drift and changed:
         raise typer.Exit(1)

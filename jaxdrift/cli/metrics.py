@@ -27,9 +27,16 @@ class Metrics:
         for name in ("no data", "learning", "watching", "drifted"):
             streams.add_metric([name], (status["status"] == name).sum())
         yield streams
-        columns = {"alarms": "Alarms raised.", "rows": "Rows taken.", "missing": "Rows with no observation.", "silent": "1 if the stream has gone silent."}
+        columns = {
+            "alarms": "Alarms raised.",
+            "rows": "Rows taken.",
+            "missing": "Rows with no observation.",
+            "silent": "1 if the stream has gone silent.",
+        }
         for column, text in columns.items():
-            family = (GaugeMetricFamily if column == "silent" else CounterMetricFamily)(f"jaxdrift_{column}", text, labels=["stream"])
+            family = (GaugeMetricFamily if column == "silent" else CounterMetricFamily)(
+                f"jaxdrift_{column}", text, labels=["stream"]
+            )
             for name, value in status.select("stream", column).iter_rows():
                 family.add_metric([name], float(value))
             yield family

@@ -18,26 +18,66 @@ from jaxdrift.tables.options import Options
 Format = Annotated[Literal["table", "csv", "jsonl"], Option("--format", help="How to print the results.")]
 Seed = Annotated[int | None, Option(min=0, metavar="N", help="Seed of every random draw. [default: 0]")]
 FailOnDrift = Annotated[bool, Option("--fail-on-drift", help="Exit with status 1 if drift is found.")]
-Settings = Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="Set a parameter, such as threshold=30. May be repeated.")]
-Report = Annotated[Path | None, Option(metavar="PATH.html", help="Write a page with figures and a table of all streams.")]
+Settings = Annotated[
+    list[str] | None,
+    Option("--set", metavar="NAME=VALUE", help="Set a parameter, such as threshold=30. May be repeated."),
+]
+Report = Annotated[
+    Path | None, Option(metavar="PATH.html", help="Write a page with figures and a table of all streams.")
+]
 DetectorName = Annotated[
     str | None,
-    Option("--detector", metavar="NAME", help=f"One of {', '.join(DETECTORS)}. Naming one with no --run-length gives its published thresholds, uncalibrated. [default: level-spread, calibrated]"),
+    Option(
+        "--detector",
+        metavar="NAME",
+        help=f"One of {', '.join(DETECTORS)}. Naming one with no --run-length gives its published thresholds, uncalibrated. [default: level-spread, calibrated]",
+    ),
 ]
-RunLength = Annotated[int | None, Option(metavar="STEPS", help="Calibrate each stream to one false alarm in this many steps. [default: 5000]")]
-BatchSize = Annotated[int | None, Option(metavar="ROWS", help="Rows in a batch, which is one step of hdddm. [default: 200]")]
-StatePath = Annotated[Path | None, Option("--state", metavar="PATH", help="Carry on from this checkpoint if it exists, and save to it.")]
-EstimatorName = Annotated[str | None, Option("--estimator", metavar="NAME", help=f"One of {', '.join(ESTIMATORS)}. [default: chosen by the table's size]")]
+RunLength = Annotated[
+    int | None,
+    Option(
+        metavar="STEPS", help="Calibrate each stream to one false alarm in this many steps. [default: 5000]"
+    ),
+]
+BatchSize = Annotated[
+    int | None, Option(metavar="ROWS", help="Rows in a batch, which is one step of hdddm. [default: 200]")
+]
+StatePath = Annotated[
+    Path | None,
+    Option("--state", metavar="PATH", help="Carry on from this checkpoint if it exists, and save to it."),
+]
+EstimatorName = Annotated[
+    str | None,
+    Option(
+        "--estimator",
+        metavar="NAME",
+        help=f"One of {', '.join(ESTIMATORS)}. [default: chosen by the table's size]",
+    ),
+]
 Level = Annotated[float, Option(min=0, max=1, metavar="P", help="A p-value up to this counts as drift.")]
 
 _READING: dict[str, Any] = {
-    "time": Annotated[str | None, Option(metavar="COLUMN", help="The time column, or none. [default: found by its name or its dates]")],
-    "stream": Annotated[list[str] | None, Option(metavar="COLUMN", help="A key column of a long table. May be repeated.")],
-    "value": Annotated[list[str] | None, Option(metavar="COLUMN", help="A column to use. May be repeated. [default: all the others]")],
-    "header": Annotated[bool | None, Option("--header/--no-header", help="Whether the first row names the columns.")],
-    "delimiter": Annotated[str | None, Option(metavar="CHARACTER", help="What separates the cells; tab for a tab.")],
+    "time": Annotated[
+        str | None,
+        Option(metavar="COLUMN", help="The time column, or none. [default: found by its name or its dates]"),
+    ],
+    "stream": Annotated[
+        list[str] | None, Option(metavar="COLUMN", help="A key column of a long table. May be repeated.")
+    ],
+    "value": Annotated[
+        list[str] | None,
+        Option(metavar="COLUMN", help="A column to use. May be repeated. [default: all the others]"),
+    ],
+    "header": Annotated[
+        bool | None, Option("--header/--no-header", help="Whether the first row names the columns.")
+    ],
+    "delimiter": Annotated[
+        str | None, Option(metavar="CHARACTER", help="What separates the cells; tab for a tab.")
+    ],
     "decimal": Annotated[Literal[".", ","] | None, Option(help="The decimal mark.")],
-    "date_order": Annotated[Literal["dmy", "mdy", "ymd"] | None, Option(help="How to read a date such as 01/02/03.")],
+    "date_order": Annotated[
+        Literal["dmy", "mdy", "ymd"] | None, Option(help="How to read a date such as 01/02/03.")
+    ],
     "encoding": Annotated[str | None, Option(metavar="NAME", help="The text encoding, such as cp1251.")],
 }
 
@@ -55,7 +95,10 @@ def reads_tables(command: Callable[..., None]) -> Callable[..., None]:
         command(**arguments, reading=Options(**given))
 
     own = [p for p in inspect.signature(command).parameters.values() if p.name != "reading"]
-    more = [inspect.Parameter(n, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=a) for n, a in _READING.items()]
+    more = [
+        inspect.Parameter(n, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=a)
+        for n, a in _READING.items()
+    ]
     with_options.__signature__ = inspect.Signature(own + more)  # type: ignore[attr-defined]
     with_options.__annotations__ = {p.name: p.annotation for p in own + more}
     return with_options
@@ -77,12 +120,20 @@ def configured(base: Any, settings: list[str] | None) -> Any:
     for setting in settings or ():
         name, equals, text = (part.strip() for part in setting.partition("="))
         name = name.replace("-", "_")
-        if not equals or name.partition(".")[0] not in allowed or ("." in name and not name.startswith("estimator.")):
-            raise ValueError(f"--set {setting} is not allowed: give NAME=VALUE, where {type(base).__name__} has {', '.join(allowed) or 'no parameter'}")
+        if (
+            not equals
+            or name.partition(".")[0] not in allowed
+            or ("." in name and not name.startswith("estimator."))
+        ):
+            raise ValueError(
+                f"--set {setting} is not allowed: give NAME=VALUE, where {type(base).__name__} has {', '.join(allowed) or 'no parameter'}"
+            )
         if "." in name:
             inner.append(f"{name.partition('.')[2]}={text}")
         else:
-            changes[name] = named("--set estimator", text, ESTIMATORS) if name == "estimator" else _literal(text)
+            changes[name] = (
+                named("--set estimator", text, ESTIMATORS) if name == "estimator" else _literal(text)
+            )
     if inner:
         changes["estimator"] = configured(changes.get("estimator", base.estimator), inner)
     return dataclasses.replace(base, **changes)

@@ -44,7 +44,12 @@ def as_table(frame: pl.DataFrame) -> str:
             widths = list(map(cell_len, cells))
             widest = max(widths)
             gaps = [" " * (widest - width) for width in widths]
-            columns.append(map("".join, zip(*((gaps, cells) if column.dtype.is_numeric() else (cells, gaps)), strict=True)))
+            columns.append(
+                map(
+                    "".join,
+                    zip(*((gaps, cells) if column.dtype.is_numeric() else (cells, gaps)), strict=True),
+                )
+            )
     return "".join("  ".join(row).rstrip() + "\n" for row in zip(*columns, strict=True))
 
 
@@ -67,7 +72,12 @@ def write(frame: pl.DataFrame, form: str) -> None:
     if form == "table":
         put(as_table(frame))
     elif form == "jsonl":
-        put("".join(json.dumps({k: _plain(v) for k, v in row.items()}) + "\n" for row in frame.iter_rows(named=True)))
+        put(
+            "".join(
+                json.dumps({k: _plain(v) for k, v in row.items()}) + "\n"
+                for row in frame.iter_rows(named=True)
+            )
+        )
     else:
         columns = []
         for column in frame.get_columns():

@@ -20,13 +20,19 @@ from jaxdrift.tables.options import Options
 
 Reference = Annotated[
     str | None,
-    typer.Option(metavar="ROWS|FILE", help="Calibrate on this many of each stream's first observations, or on another file. [default: a fifth of the rows, from 100 to 5000; with --state, at least 1000]"),
+    typer.Option(
+        metavar="ROWS|FILE",
+        help="Calibrate on this many of each stream's first observations, or on another file. [default: a fifth of the rows, from 100 to 5000; with --state, at least 1000]",
+    ),
 ]
 
 
 @shared.reads_tables
 def scan(
-    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="CSV, TSV, Parquet, JSON Lines or .npy, or their gzip.")],
+    files: Annotated[
+        list[Path],
+        typer.Argument(metavar="FILE...", help="CSV, TSV, Parquet, JSON Lines or .npy, or their gzip."),
+    ],
     reading: Options,
     detector: shared.DetectorName = None,
     settings: shared.Settings = None,
@@ -60,8 +66,13 @@ def scan(
                 found.append(blame(blamed, monitor.update, given))
                 advance(len(given["frame"]))
         alarms = pl.concat(found, how="vertical_relaxed")
-        alarms = alarms.sort(["time", "stream", "index"] if "time" in alarms.columns else ["index", "stream"], maintain_order=True)
-        status = monitor.status().with_columns(silent=pl.col("silent") & (len(files) == 1 or state is not None))
+        alarms = alarms.sort(
+            ["time", "stream", "index"] if "time" in alarms.columns else ["index", "stream"],
+            maintain_order=True,
+        )
+        status = monitor.status().with_columns(
+            silent=pl.col("silent") & (len(files) == 1 or state is not None)
+        )
         by_chance = monitor.run_length and (watched_steps(monitor) - before) / monitor.run_length
 
         # Alarms go out before the state that has consumed them is saved: a crash repeats them, and loses none.
@@ -102,12 +113,17 @@ def watched_steps(monitor: Monitor) -> float:
 def remark(monitor: Monitor, status: pl.DataFrame, repeated: int) -> None:
     """Say what became of every row and stream that raised no alarm for a reason other than no drift."""
     if repeated:
-        tell(f"{repeated:,} observation(s) were seen before, or are older than their stream's last, and were skipped")
+        tell(
+            f"{repeated:,} observation(s) were seen before, or are older than their stream's last, and were skipped"
+        )
     if status["missing"].sum():
         tell(f"{status['missing'].sum():,} missing value(s) have been skipped")
     reasons = {
         "no data": pl.col("status") == "no data",
-        f"not watched yet, with fewer than the {monitor.reference:,} observations of --reference": pl.col("status") == "learning",
+        f"not watched yet, with fewer than the {monitor.reference:,} observations of --reference": pl.col(
+            "status"
+        )
+        == "learning",
         "gone silent": pl.col("silent"),
         **{text: pl.col("note") == note for note, text in NOTES.items()},
     }
@@ -116,9 +132,13 @@ def remark(monitor: Monitor, status: pl.DataFrame, repeated: int) -> None:
         if names:
             tell(f"{listed(names)}: {reason}")
     if monitor.detector.observation_ndim == 2 and monitor._watched is not None:
-        left = sum(len(rows) for place, rows in monitor._watched.held.items() if monitor._ledger["ready"][place])
+        left = sum(
+            len(rows) for place, rows in monitor._watched.held.items() if monitor._ledger["ready"][place]
+        )
         if left:
-            tell(f"the last {left:,} row(s) do not fill a batch of {monitor._batch_size:,}, and are not tested yet")
+            tell(
+                f"the last {left:,} row(s) do not fill a batch of {monitor._batch_size:,}, and are not tested yet"
+            )
 
 
 def summarize(alarms: pl.DataFrame, status: pl.DataFrame, by_chance: float | None, form: str) -> None:
@@ -139,8 +159,20 @@ def check_report(report: Path | None, others: list[Path | None]) -> None:
         raise ValueError(f"--report {report} would overwrite an input")
 
 
-def write_report(path: Path, alarms: pl.DataFrame, status: pl.DataFrame, data_of: Callable[[list[str]], Any], by_chance: float | None) -> None:
+def write_report(
+    path: Path,
+    alarms: pl.DataFrame,
+    status: pl.DataFrame,
+    data_of: Callable[[list[str]], Any],
+    by_chance: float | None,
+) -> None:
     from jaxdrift.plot import page  # matplotlib is slow to import
 
-    page.report(path, alarms, status, data_of(ranked(alarms)["stream"].head(page.WORST).to_list()), by_chance=by_chance)
+    page.report(
+        path,
+        alarms,
+        status,
+        data_of(ranked(alarms)["stream"].head(page.WORST).to_list()),
+        by_chance=by_chance,
+    )
     tell(f"wrote {path}")

@@ -38,38 +38,67 @@ class Wishes:
         return Path(self.reference) if self.reference and self.reference_rows is None else None
 
     def new(self) -> Monitor:
-        detector = configured(named("--detector", self.detector, DETECTORS) if self.detector else LevelSpread(), self.settings)
+        detector = configured(
+            named("--detector", self.detector, DETECTORS) if self.detector else LevelSpread(), self.settings
+        )
         run_length = 5000 if self.run_length is None and self.detector is None else self.run_length
         if run_length is None and self.reference:
             raise ValueError("--reference is for calibration: add --run-length, or leave out --detector")
         threshold = detector._threshold()[0]
-        if run_length is not None and any(s.partition("=")[0].strip().replace("-", "_") == threshold for s in self.settings or ()):
-            raise ValueError(f"calibration would replace --set {threshold}: give --detector {name_of(detector)} with no --run-length")
+        if run_length is not None and any(
+            s.partition("=")[0].strip().replace("-", "_") == threshold for s in self.settings or ()
+        ):
+            raise ValueError(
+                f"calibration would replace --set {threshold}: give --detector {name_of(detector)} with no --run-length"
+            )
         sizes = {} if self.batch_size is None else {"batch_size": self.batch_size}
         monitor = Monitor(detector, run_length, reference=self.reference_rows, seed=self.seed or 0, **sizes)
-        monitor._extra = {"options": self._columns() | {"--seed": self.seed or 0, "--reference": self.reference_file and self.reference_file.name}}
+        monitor._extra = {
+            "options": self._columns()
+            | {"--seed": self.seed or 0, "--reference": self.reference_file and self.reference_file.name}
+        }
         return monitor
 
     def _columns(self) -> dict[str, Any]:
-        return {"--time": self.reading.time, "--stream": list(self.reading.stream) or None, "--value": list(self.reading.value) or None}
+        return {
+            "--time": self.reading.time,
+            "--stream": list(self.reading.stream) or None,
+            "--value": list(self.reading.value) or None,
+        }
 
     def check(self, monitor: Monitor, path: Path) -> None:
-        stored = {"--detector": name_of(monitor.detector), "--run-length": monitor.run_length, "--batch-size": monitor._batch_size}
+        stored = {
+            "--detector": name_of(monitor.detector),
+            "--run-length": monitor.run_length,
+            "--batch-size": monitor._batch_size,
+        }
         stored |= monitor._extra.get("options", {})
         stored["--reference"] = stored.get("--reference") or monitor.reference
-        given = {"--run-length": self.run_length, "--batch-size": self.batch_size, "--seed": self.seed, **self._columns()}
+        given = {
+            "--run-length": self.run_length,
+            "--batch-size": self.batch_size,
+            "--seed": self.seed,
+            **self._columns(),
+        }
         given["--reference"] = self.reference_file.name if self.reference_file else self.reference_rows
         given["--detector"] = self.detector and name_of(named("--detector", self.detector, DETECTORS))
         for flag, value in given.items():
             if value is not None and flag in stored and value != stored[flag]:
-                raise ValueError(f"{flag} {value} contradicts {path}, which has {stored[flag]}; leave it out, or use a new --state")
+                raise ValueError(
+                    f"{flag} {value} contradicts {path}, which has {stored[flag]}; leave it out, or use a new --state"
+                )
         if as_settings(configured(monitor.detector, self.settings)) != as_settings(monitor.detector):
-            raise ValueError(f"--set contradicts {path}, which has {monitor.detector}; leave it out, or use a new --state")
+            raise ValueError(
+                f"--set contradicts {path}, which has {monitor.detector}; leave it out, or use a new --state"
+            )
 
     def reading_for(self, monitor: Monitor) -> Options:
         """The reader's options, with the columns that the checkpoint was made with."""
         stored = monitor._extra.get("options", {})
-        columns = {name: tuple(stored.get(f"--{name}") or getattr(self.reading, name)) for name in ("stream", "value")}
+        columns = {
+            name: tuple(stored.get(f"--{name}") or getattr(self.reading, name))
+            for name in ("stream", "value")
+        }
         return dataclasses.replace(self.reading, time=stored.get("--time") or self.reading.time, **columns)  # type: ignore[arg-type]
 
 
@@ -88,7 +117,9 @@ def opened(wishes: Wishes, state: Path | None) -> Iterator[tuple[Monitor, bool]]
     except filelock.Timeout:
         raise ValueError(f"{state} is in use by another process") from None
     try:
-        for leftover in path.parent.glob(f".{glob.escape(path.name)}.[0-9]*.partial"):  # of a save that was killed
+        for leftover in path.parent.glob(
+            f".{glob.escape(path.name)}.[0-9]*.partial"
+        ):  # of a save that was killed
             leftover.unlink()
         if not path.exists():
             yield wishes.new(), True

@@ -54,7 +54,9 @@ def arriving_lines(encoding: str | None) -> Iterator[list[str]]:
         if content and decoder is None:
             if content.startswith(b"\x1f\x8b"):
                 raise ValueError("standard input is gzip: unpack it first, as with zcat")
-            decoder = codecs.getincrementaldecoder(encoding or encoding_of(bytes(content)) or "utf-8")("replace")
+            decoder = codecs.getincrementaldecoder(encoding or encoding_of(bytes(content)) or "utf-8")(
+                "replace"
+            )
         text = rest + (decoder.decode(bytes(content), ended) if decoder else "")
         held = "\r" * (text.endswith("\r") and not ended)  # its line feed may be still to come
         *lines, rest = text.removesuffix(held).replace("\r\n", "\n").replace("\r", "\n").split("\n")

@@ -18,7 +18,13 @@ from jaxdrift.monitor.monitor import Monitor
 from jaxdrift.tables.lines import LineReader
 from jaxdrift.tables.options import Options
 
-Reference = Annotated[str | None, Option(metavar="ROWS|FILE", help="Calibrate on this many of each stream's first observations, or on a file. [default: 1000]")]
+Reference = Annotated[
+    str | None,
+    Option(
+        metavar="ROWS|FILE",
+        help="Calibrate on this many of each stream's first observations, or on a file. [default: 1000]",
+    ),
+]
 
 
 @shared.reads_tables
@@ -31,8 +37,16 @@ def watch(
     batch_size: shared.BatchSize = None,
     state: shared.StatePath = None,
     save_every: Annotated[float, Option(min=0, metavar="SECONDS", help="Time between checkpoints.")] = 30,
-    replay: Annotated[bool, Option("--replay", help="Input with no time column begins again from its first row: skip the rows that --state has seen.")] = False,
-    metrics_port: Annotated[int | None, Option(min=1, max=65535, metavar="PORT", help="Serve Prometheus metrics.")] = None,
+    replay: Annotated[
+        bool,
+        Option(
+            "--replay",
+            help="Input with no time column begins again from its first row: skip the rows that --state has seen.",
+        ),
+    ] = False,
+    metrics_port: Annotated[
+        int | None, Option(min=1, max=65535, metavar="PORT", help="Serve Prometheus metrics.")
+    ] = None,
     metrics_host: Annotated[str, Option(metavar="ADDRESS", help="Where to serve them.")] = "127.0.0.1",
     seed: shared.Seed = None,
     fail_on_drift: shared.FailOnDrift = False,
@@ -63,7 +77,9 @@ def watch(
             table = reader.read(lines, lambda cells: _refused(monitor, cells))
             if table is not None:
                 found = monitor.update(**arguments(table))
-                write(found, "jsonl")  # before any save, so that a crash may repeat an alarm but cannot lose one
+                write(
+                    found, "jsonl"
+                )  # before any save, so that a crash may repeat an alarm but cannot lose one
                 alarms += len(found)
             now = clock.monotonic()
             if state is not None and reader.number > saved_line and now - saved_at >= save_every:
@@ -71,7 +87,10 @@ def watch(
                     monitor.save(state)
                     saved_line = reader.number
                 except OSError as error:
-                    tell(f"{state} could not be saved, and keeps its earlier state: {error.strerror}", "warning")
+                    tell(
+                        f"{state} could not be saved, and keeps its earlier state: {error.strerror}",
+                        "warning",
+                    )
                 saved_at = now
             if reader.number > shown_line and now - shown_at >= 1:
                 status, shown_line, shown_at = monitor.status(), reader.number, now

@@ -54,7 +54,11 @@ def describe(normal: Normal, lead: Lead) -> dict[str, Any]:
     # In a stream that seldom moves, such as rare errors, more moves mean a higher rate: a level. In any
     # other, a level sum that rose on much larger moves has only met a wider spread's first excursion.
     rate = (spread.active < 0.5) & (jnp.abs(shift) > 0.25 * jnp.abs(moves - spread.move))
-    wider = (spread.active >= 0.5) & (moves - jnp.abs(shift) / steps > 1.6 * spread.move) & (jnp.abs(shift) < 3 * moves)
+    wider = (
+        (spread.active >= 0.5)
+        & (moves - jnp.abs(shift) / steps > 1.6 * spread.move)
+        & (jnp.abs(shift) < 3 * moves)
+    )
     is_level = rate | ((lead.chart < 2) & (jumped | ~wider))
     before = level.origin.low + level.mean
     return {

@@ -143,7 +143,9 @@ class Detector(Parameters):
         origin = Pair.zeros(shape[-1:]) if self.values == "relative" else None
         zero = jnp.zeros((), jnp.int32)
         # An origin is taken at each restart, so a stream that needs one begins with a restart.
-        return State(memory, origin, jnp.asarray(origin is not None), words, zero, zero, self._empty_pending(shape))
+        return State(
+            memory, origin, jnp.asarray(origin is not None), words, zero, zero, self._empty_pending(shape)
+        )
 
     def step(self, state: State, x: Any) -> tuple[State, Signal]:
         """Take one observation. Pure, and safe inside `jit` and `vmap`."""

@@ -84,7 +84,9 @@ class HDDDM(Detector):
     def _check(self) -> None:
         if self.bounds is not None:
             pairs = np.atleast_2d(np.asarray(self.bounds, float))
-            if pairs.shape[1:] != (2,) or not (np.isfinite(pairs).all() and (pairs[:, 0] < pairs[:, 1]).all()):
+            if pairs.shape[1:] != (2,) or not (
+                np.isfinite(pairs).all() and (pairs[:, 0] < pairs[:, 1]).all()
+            ):
                 raise ValueError(
                     f"bounds={self.bounds!r} is not allowed: it must be (low, high) or a pair for each "
                     "feature, with low below high"
@@ -95,7 +97,9 @@ class HDDDM(Detector):
         features = shape[1] - (self.classes is not None)
         super()._check_shape((shape[0], features))
         if self.bounds is not None and len(self.bounds) not in (1, features):
-            raise ValueError(f"bounds has {len(self.bounds)} pairs, which is not allowed for {features} features")
+            raise ValueError(
+                f"bounds has {len(self.bounds)} pairs, which is not allowed for {features} features"
+            )
 
     def _refused(self, values: np.ndarray) -> tuple[np.ndarray, str] | None:
         if self.classes is None:
@@ -107,7 +111,9 @@ class HDDDM(Detector):
     def start(self, example: Array, key: Array) -> Track:
         rows, features = len(example), example.shape[1] - (self.classes is not None)
         zero = jnp.zeros(())
-        reference = Reference(Pair.zeros((features,)), jnp.ones(features), zero, jnp.zeros((features, int(rows**0.5) + 2)), zero)
+        reference = Reference(
+            Pair.zeros((features,)), jnp.ones(features), zero, jnp.zeros((features, int(rows**0.5) + 2)), zero
+        )
         track = Track(reference, zero + jnp.nan, zero, zero, zero)
         return jax.tree.map(lambda a: jnp.stack([a] * (self.classes or 1)), track)
 
@@ -128,7 +134,13 @@ class HDDDM(Detector):
         def restarted() -> Track:
             def one(track: Track, rows: Array, starts: Array) -> Track:
                 zero = jnp.zeros_like(track.count)
-                new = Track(self._reference(x, rows, track.reference.shares.shape[1]), track.distance, zero, zero, zero)
+                new = Track(
+                    self._reference(x, rows, track.reference.shares.shape[1]),
+                    track.distance,
+                    zero,
+                    zero,
+                    zero,
+                )
                 return select(starts, new, track)
 
             return jax.vmap(one)(tracks, member, starting)
@@ -155,7 +167,9 @@ class HDDDM(Detector):
 
         count = track.count + 1
         mean = track.mean + (size - track.mean) / count
-        sizes = select(jnp.isnan(size), track[2:], (count, mean, track.squares + (size - track.mean) * (size - mean)))
+        sizes = select(
+            jnp.isnan(size), track[2:], (count, mean, track.squares + (size - track.mean) * (size - mean))
+        )
         # Shares, where the paper adds counts: float32 counts would stop growing at 2**24.
         merged = reference.shares + (shares - reference.shares) * (rows / (reference.rows + rows))
         after = Track(reference._replace(shares=merged, rows=reference.rows + rows), distances.mean(), *sizes)
@@ -183,9 +197,14 @@ def _range(x: Pair, member: Array) -> tuple[Pair, Array]:
 
 def _histograms(x: Pair, member: Array, reference: Reference) -> Array:
     offset, span = x.minus(reference.low.at(np.s_[:, None])), reference.span[:, None]
-    inside = jnp.minimum(jnp.floor(offset * jnp.where(span > 0, reference.bins / span, 0)), reference.bins - 1)
+    inside = jnp.minimum(
+        jnp.floor(offset * jnp.where(span > 0, reference.bins / span, 0)), reference.bins - 1
+    )
     place = jnp.where(offset < 0, 0, jnp.where(offset > span, reference.bins, inside) + 1)
-    return _counts(jnp.where(member[None], place, -1).astype(jnp.int32), reference.shares.shape[1]) / member.sum()
+    return (
+        _counts(jnp.where(member[None], place, -1).astype(jnp.int32), reference.shares.shape[1])
+        / member.sum()
+    )
 
 
 def _counts(places: Array, room: int) -> Array:

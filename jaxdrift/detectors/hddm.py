@@ -59,7 +59,9 @@ class HDDMA(_HDDM):
     two_sided_test: bool = static(False, (False, True))
 
     def start(self, example: Array, key: Array) -> Averages:
-        return Averages(Tally.empty(), (Cut(example, example, example + jnp.inf),) * (1 + self.two_sided_test))
+        return Averages(
+            Tally.empty(), (Cut(example, example, example + jnp.inf),) * (1 + self.two_sided_test)
+        )
 
     def update(self, memory: Averages, x: Array) -> tuple[Averages, Signal]:
         tally = memory.tally.add(x)
@@ -123,7 +125,9 @@ class HDDMW(_HDDM):
 
     def start(self, example: Array, key: Array) -> WeightedAverages:
         empty = Weighted(example, example)
-        return WeightedAverages(empty, (WeightedCut(example + jnp.inf, empty, empty),) * (1 + self.two_sided_test))
+        return WeightedAverages(
+            empty, (WeightedCut(example + jnp.inf, empty, empty),) * (1 + self.two_sided_test)
+        )
 
     def update(self, memory: WeightedAverages, x: Array) -> tuple[WeightedAverages, Signal]:
         total = memory.total.add(x, self.lambda_val)
@@ -134,7 +138,9 @@ class HDDMW(_HDDM):
             bound = sign * total.mean + margin
             kept = cut._replace(after=cut.after.add(x, self.lambda_val))
             cut = select(bound < cut.bound, WeightedCut(bound, total, empty), kept)
-            rise = jnp.where(cut.after.squares > 0, jnp.maximum(sign * (cut.after.mean - cut.before.mean), 0), 0)
+            rise = jnp.where(
+                cut.after.squares > 0, jnp.maximum(sign * (cut.after.mean - cut.before.mean), 0), 0
+            )
             cuts.append(cut)
             scores.append(2 * rise**2 / (cut.before.squares + cut.after.squares))
         return WeightedAverages(total, tuple(cuts)), self._signal(scores, 1)

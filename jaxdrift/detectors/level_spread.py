@@ -13,7 +13,18 @@ from jaxdrift._core.parameters import leaf
 from jaxdrift._core.precision import Pair, real
 from jaxdrift.detectors.charts import Lead, describe, extended, highest
 from jaxdrift.detectors.contract import Detector, Signal
-from jaxdrift.detectors.normal import CLIP, MEMORY, SEED_STEPS, Baseline, Habits, Normal, fit, gains, learn, revised
+from jaxdrift.detectors.normal import (
+    CLIP,
+    MEMORY,
+    SEED_STEPS,
+    Baseline,
+    Habits,
+    Normal,
+    fit,
+    gains,
+    learn,
+    revised,
+)
 
 CHANGES = ("level up", "level down", "spread up", "spread down")
 
@@ -95,7 +106,18 @@ class LevelSpread(Detector):
         unknown = Normal.unknown(example)
         learned = unknown._replace(spread=unknown.spread._replace(n=None))
         last, lead = Pair(example + jnp.nan, example), Lead(*[example] * 6)
-        return Watch(unknown, learned, example + self._first_wait, jnp.asarray(True), example, example, last, (example,) * 4, lead, example + 1)
+        return Watch(
+            unknown,
+            learned,
+            example + self._first_wait,
+            jnp.asarray(True),
+            example,
+            example,
+            last,
+            (example,) * 4,
+            lead,
+            example + 1,
+        )
 
     def _first(self, shape: tuple[int, ...], key: Array) -> Watch:
         empty = super()._first(shape, key)
@@ -117,7 +139,9 @@ class LevelSpread(Detector):
             silent=jnp.asarray(True),
             ceiling=ceiling,
             caution=memory.caution + CAUTION_PER_ALARM,
-            totals=tuple(jnp.where(memory.lead.chart == i, ceiling, total) for i, total in enumerate(memory.totals)),
+            totals=tuple(
+                jnp.where(memory.lead.chart == i, ceiling, total) for i, total in enumerate(memory.totals)
+            ),
         )
 
     def _fitted(self, reference: np.ndarray, blocks: np.ndarray) -> Self:
@@ -136,7 +160,9 @@ class LevelSpread(Detector):
         # During a silence the sums go on, held below a ceiling: their fall is the evidence of a return.
         ending = memory.silent & (memory.wait <= 1)
         ceiling = jnp.where(ending, 0, jnp.where(memory.silent, memory.ceiling, jnp.inf))
-        totals = tuple(once(smaller(larger(t + gain, 0), ceiling)) for t, gain in zip(memory.totals, added, strict=True))
+        totals = tuple(
+            once(smaller(larger(t + gain, 0), ceiling)) for t, gain in zip(memory.totals, added, strict=True)
+        )
         chart, score = highest(totals)
         lead = extended(memory.lead, once(chart), z, deviation, move)
         passed = memory.silent & (score < RETURNED * ceiling)
@@ -147,12 +173,16 @@ class LevelSpread(Detector):
         learned = learn(memory.learned, x, move, self._memory, once)
         due = (memory.wait <= 1) & (learned.level.n <= self._memory)
         normal, changed = revised(normal, learned, habits, due & ~signal.drift, once)
-        caution = larger(memory.caution - CAUTION_DECAY, 0) + jnp.where(changed & ending, CAUTION_PER_CHANGE, 0)
+        caution = larger(memory.caution - CAUTION_DECAY, 0) + jnp.where(
+            changed & ending, CAUTION_PER_CHANGE, 0
+        )
 
         learned = _counted(learned, jnp.where(passed, 0, learned.level.n))
         wait = jnp.where(passed, self._first_wait, jnp.where(memory.wait <= 1, self.warmup, memory.wait - 1))
         silent = memory.silent & ~passed & ~ending
-        return Watch(normal, learned, wait, silent, memory.ceiling, caution, x, totals, lead, memory.one), signal
+        return Watch(
+            normal, learned, wait, silent, memory.ceiling, caution, x, totals, lead, memory.one
+        ), signal
 
 
 def _counted(learned: Normal, n: Array) -> Normal:

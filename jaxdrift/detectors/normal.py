@@ -104,7 +104,9 @@ def learn(normal: Normal, x: Pair, move: Array, most: Any, once: Callable[[Array
     )
 
 
-def revised(old: Normal, new: Normal, habits: Habits, due: Array, once: Callable[[Array], Array]) -> tuple[Normal, Array]:
+def revised(
+    old: Normal, new: Normal, habits: Habits, due: Array, once: Callable[[Array], Array]
+) -> tuple[Normal, Array]:
     """`old`, with the level and the spread of `new` where they differ beyond chance or rest on more data.
 
     After a false alarm they do not differ. Keeping the better-founded normal then stops one false
@@ -115,7 +117,10 @@ def revised(old: Normal, new: Normal, habits: Habits, due: Array, once: Callable
     moved = jnp.abs(shift) > habits.level_wander * was.scale
     wider = (now.scale > habits.scale_wander * was.scale) | (now.move > 1.5 * was.move)
     narrower = (2 * now.move < was.move) & (n * was.active >= 10)
-    new_level, new_spread = once(due & (moved | (n >= old.level.n))), once(due & (wider | narrower | (n >= was.n)))
+    new_level, new_spread = (
+        once(due & (moved | (n >= old.level.n))),
+        once(due & (wider | narrower | (n >= was.n))),
+    )
     # A short calm may only be a gap between bursts, so the scale narrows by steps.
     now = now._replace(n=n, scale=larger(now.scale, 0.7 * was.scale))
     normal = Normal(select(new_level, new.level, old.level), select(new_spread, now, was))
@@ -137,12 +142,16 @@ def fit(reference: np.ndarray, allowance: np.ndarray, warmup: np.ndarray) -> tup
         return statistic(of, axis=1, keepdims=True)
 
     mean = column(np.mean, kept)
-    spread = Spread(steps, column(np.std, kept), column(np.mean, _fenced(moves)), column(np.mean, moves > 0), 0)
+    spread = Spread(
+        steps, column(np.std, kept), column(np.mean, _fenced(moves)), column(np.mean, moves > 0), 0
+    )
     spread = spread._replace(usual=column(np.mean, bounded_move(spread, moves)))
     z = (kept - mean) / (spread.scale + 1e-37)
     peaks = [_peak(gain) for gain in gains(spread, np.clip(z, -CLIP, CLIP), moves, allowance[:, None])]
     # A spread that swings more than the level is weighted down, so that each gets the threshold it needs.
-    weight = np.minimum(np.maximum(np.maximum(*peaks[:2]), 5) / np.maximum(np.maximum(*peaks[2:]), 1e-3), SPREAD_WEIGHT)
+    weight = np.minimum(
+        np.maximum(np.maximum(*peaks[:2]), 5) / np.maximum(np.maximum(*peaks[2:]), 1e-3), SPREAD_WEIGHT
+    )
 
     # A stream that seldom moves needs long enough to show some moves.
     active = spread.active[:, 0]
@@ -158,7 +167,9 @@ def _wander(z: np.ndarray, stretch: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
     def means(values: np.ndarray) -> np.ndarray:
         total = np.cumsum(values, axis=1)
-        return (np.take_along_axis(total, starts + stretch[:, None], 1) - np.take_along_axis(total, starts, 1)) / stretch[:, None]
+        return (
+            np.take_along_axis(total, starts + stretch[:, None], 1) - np.take_along_axis(total, starts, 1)
+        ) / stretch[:, None]
 
     level = means(z)
     scale = np.sqrt(np.maximum(means(z**2) - level**2, 0))

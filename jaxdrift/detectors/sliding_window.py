@@ -45,8 +45,9 @@ class SlidingWindow(Strided):
     The window is the reference followed by the recent observations. Every `stride` observations it takes
     the estimator's curve over the splits, less its mean with no drift, weighted as in `locate`. The
     score is the peak in units of the deviation with no drift. That mean and deviation come from one
-    permutation of each tested window (12 of the first), so one threshold suits any estimator. Dependence
-    over time raises the score; `calibrate` allows for it. An alarm empties the window.
+    permutation of each tested window (12 of the first), so one threshold roughly suits any estimator. For
+    distances that are squares, as MMD's and KL's are, it is raised to the power 3/4, which thins its tail
+    to about the others'. Dependence over time raises the score; `calibrate` allows for it. An alarm empties the window.
 
     `signal.detail["age"]` is the number of observations after the best split: the change began
     `age - 1` observations before this one. Steps between tests cost nothing, and their score is NaN.
@@ -72,7 +73,7 @@ class SlidingWindow(Strided):
     """
 
     estimator: Estimator = MMD()
-    threshold: float = leaf(15.0, "(0, inf]")
+    threshold: float = leaf(8.0, "(0, inf]")
     window_size: int = static(50, "[10, 5000]")
     reference_size: int = static(100, "[10, 5000]")
     reference: str = static("sliding", ("sliding", "fixed", "growing"))
@@ -88,7 +89,9 @@ class SlidingWindow(Strided):
 
     def _check(self) -> None:
         if not isinstance(self.estimator, Estimator):
-            raise ValueError(f"estimator={self.estimator!r} is not allowed: it must be an Estimator, such as MMD()")
+            raise ValueError(
+                f"estimator={self.estimator!r} is not allowed: it must be an Estimator, such as MMD()"
+            )
         self._require(lambda a, b: a <= b, "stride", "at most", "window_size")
         if self.reference == "growing":
             self._require(lambda a, b: a >= b, "max_reference", "at least", "reference_size")
@@ -134,7 +137,9 @@ class SlidingWindow(Strided):
         else:
             source = jnp.arange(room) - (old.taken - self.window_size)
             arrives = (source >= 0) & (source < self.stride)
-            reference = select(arrives[:, None], leaving.at(jnp.clip(source, 0, self.stride - 1)), old.reference)
+            reference = select(
+                arrives[:, None], leaving.at(jnp.clip(source, 0, self.stride - 1)), old.reference
+            )
         taken = jnp.minimum(old.taken + self.stride, room + self.window_size)
         return old._replace(reference=reference, recent=recent, taken=taken)
 
@@ -149,7 +154,9 @@ class SlidingWindow(Strided):
         descriptor = self.estimator.describe(_centred(window)[times], for_descriptor)
 
         def extended(i: Array, null: Null) -> Null:
-            choice, turn = jax.random.randint(jax.random.fold_in(for_null, i), (2,), 0, np.array([NULL_SHUFFLES - 1, rows]))
+            choice, turn = jax.random.randint(
+                jax.random.fold_in(for_null, i), (2,), 0, np.array([NULL_SHUFFLES - 1, rows])
+            )
             permuted = jnp.asarray(shuffles[1:])[choice][(jnp.arange(rows) + turn) % rows]
             curve = jnp.pad(self.estimator._curve(descriptor, permuted, 1), (0, len(null.mean) - rows))
             count = jnp.minimum(null.count + 1, NULL_MEMORY)
@@ -164,9 +171,14 @@ class SlidingWindow(Strided):
 
         splits = np.s_[5 if self.reference == "sliding" else size : rows - 4]
         weights = self.estimator._weights(rows)[splits]
-        evened = excess(self.estimator._curve(descriptor, jnp.asarray(times), 1)[splits], null.mean[splits]) * weights
+        evened = (
+            excess(self.estimator._curve(descriptor, jnp.asarray(times), 1)[splits], null.mean[splits])
+            * weights
+        )
         deviation = jnp.sqrt((null.variance[splits] * weights**2).mean())
-        score = jnp.where(evened.max() > 0, evened.max() / deviation, 0)
+        score = jnp.where(evened.max() > 0, evened.max() / deviation, 0) ** (
+            1 if self.estimator._order == 1 else 0.75
+        )
         return null, score, (rows - splits.start - evened.argmax()).astype(jnp.int32)
 
 

@@ -56,18 +56,24 @@ class Strided(Detector):
 
             return scan_first(advance, state, most, room)
 
-        after, tests = plan.call(loop, self, state._replace(pending=None), blocks, full, fleet_max(full.max()))
+        after, tests = plan.call(
+            loop, self, state._replace(pending=None), blocks, full, fleet_max(full.max())
+        )
 
         # A block's signal belongs to the step that completed it.
         source = lax.div(places, np.int32(stride))
         due = present & (places - source * stride == stride - 1)
 
         def spread(blank: Any, rows: Array) -> Array:
-            each = jax.vmap(lambda r, s: r.at[s].get(mode="clip", wrap_negative_indices=False), 1, 1)(rows, source)
+            each = jax.vmap(lambda r, s: r.at[s].get(mode="clip", wrap_negative_indices=False), 1, 1)(
+                rows, source
+            )
             return jnp.where(jnp.expand_dims(due, range(2, each.ndim)), each, jnp.asarray(blank, each.dtype))
 
         quiet = plan.keep(Signal(False, False, jnp.nan, 0))
-        signals = jax.tree.map(lambda blank, part: jax.tree.map(lambda a: spread(blank, a), part), quiet, tests)
+        signals = jax.tree.map(
+            lambda blank, part: jax.tree.map(lambda a: spread(blank, a), part), quiet, tests
+        )
         rest = jax.vmap(_rest, in_axes=(2, 0, 0))(blocks, full, filled)
         return counted(after._replace(pending=rest), state, length, length - taken), signals
 

@@ -31,7 +31,7 @@ def choose_blocks(reference: np.ndarray) -> Blocks:
     cluster where levels do not. Dependence is taken to end where five lags in a row are within noise
     (Politis and White, 2004), and a block is four times that long. A cycle is a later peak that stands
     well above the trough before it; blocks then keep their phase, and are as long as the
-    differences between cycles need, up to one cycle.
+    differences between cycles need, up to about one cycle.
 
     Where one cycle differs from the next by more than short-lived noise, the few cycles of a reference
     understate what later ones will do. Blocks then keep their phase only to within the reach of those
@@ -62,7 +62,8 @@ def choose_blocks(reference: np.ndarray) -> Blocks:
             lag = round(period)
             unlike = _autocorrelation(series[None, stream, lag:] - series[None, stream, :-lag], max(lag, 8))
             reach = _reach(unlike, noise)[0]
-            blocks.length[stream] = np.clip(8 * reach, 16, lag * max(1, 64 // lag))
+            # Less than a whole cycle, so that the joints fall at every phase in turn.
+            blocks.length[stream] = np.clip(8 * reach, 16, max(61, round(0.93 * lag)))
             blocks.period[stream] = period
             blocks.jitter[stream] = min(reach, lag // 2)
     return blocks
@@ -92,7 +93,9 @@ def _refined(series: np.ndarray, cycle: int) -> float:
 
 
 def _reach(correlation: np.ndarray, noise: float) -> np.ndarray:
-    quiet = np.lib.stride_tricks.sliding_window_view(np.abs(correlation[:, 1:]) < noise, 5, axis=1).all(axis=2)
+    quiet = np.lib.stride_tricks.sliding_window_view(np.abs(correlation[:, 1:]) < noise, 5, axis=1).all(
+        axis=2
+    )
     return np.where(quiet.any(axis=1), quiet.argmax(axis=1), quiet.shape[1])
 
 

@@ -88,17 +88,23 @@ def calibrate(
     reference = as_numbers("reference", reference)
     layout = layout_of(detector, "reference", reference)
     if is_traced((detector, reference)):
-        raise ValueError("reference or detector is traced, which is not allowed: call calibrate outside jit and vmap")
+        raise ValueError(
+            "reference or detector is traced, which is not allowed: call calibrate outside jit and vmap"
+        )
     flat = reference.reshape(layout.steps, layout.count, *layout.observation)
     detector._check_values(flat, lambda at: f"{layout.name(at[1])}, row {at[0]} of the reference")
     if block_length is not None:
         for length in np.unique(block_length):
             check_number("block_length", length.item(), f"[1, {max(layout.steps, 1)}]", whole=True)
         if np.shape(block_length) not in ((), layout.streams):
-            raise ValueError(f"block_length of shape {np.shape(block_length)} is not allowed: the streams' shape is {layout.streams}")
+            raise ValueError(
+                f"block_length of shape {np.shape(block_length)} is not allowed: the streams' shape is {layout.streams}"
+            )
         block_length = np.broadcast_to(block_length, layout.streams).reshape(-1).astype(int)
 
-    fleet, notes = calibrate_fleet(per_stream(detector, layout.streams), flat, run_length, seed, block_length, mesh)
+    fleet, notes = calibrate_fleet(
+        per_stream(detector, layout.streams), flat, run_length, seed, block_length, mesh
+    )
     if (notes != "").any():
         _warn(notes, layout)
     return jax.tree.map(lambda a: a.reshape(layout.streams), fleet)
@@ -132,7 +138,9 @@ def calibrate_fleet(
     count, size = reference.shape[1], math.prod(reference.shape[2:])
     width = tile_width(fleet, count, size, mesh)
     if mesh is None and on_cpu() and count > 64:
-        width = min(fleet._lanes, 128)  # the tile's references are read at random, so they should fit the cache
+        width = min(
+            fleet._lanes, 128
+        )  # the tile's references are read at random, so they should fit the cache
     tiles: dict[int, Calibration] = {}
 
     def work(first: int) -> None:
@@ -140,9 +148,16 @@ def calibrate_fleet(
         used = min(width, count - first)
         values, sizes = _packed(reference[:, part])
         notes = _unusable(values, sizes)
-        tile, blocks = _prepare(jax.tree.map(lambda a: a[part], fleet), values, sizes, None if block_length is None else block_length[part])
+        tile, blocks = _prepare(
+            jax.tree.map(lambda a: a[part], fleet),
+            values,
+            sizes,
+            None if block_length is None else block_length[part],
+        )
         if (notes == "").any():
-            wide, values, sizes, blocks = jax.tree.map(lambda a: padded(a, width), (tile, values, np.maximum(sizes, 1), blocks))
+            wide, values, sizes, blocks = jax.tree.map(
+                lambda a: padded(a, width), (tile, values, np.maximum(sizes, 1), blocks)
+            )
             bootstrap = Bootstrap(values, sizes, blocks, key, mesh)
 
             def simulate(thresholds: np.ndarray, trial: int, length: float) -> np.ndarray:
@@ -192,10 +207,14 @@ def _unusable(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         return len(rows) > 0 and bool((np.nanmin(rows, axis=0) == np.nanmax(rows, axis=0)).all())
 
     flat = [constant(stream[:size]) for stream, size in zip(values, sizes, strict=True)]
-    return np.select([sizes == 0, sizes < SHORTEST[values.ndim - 2], flat], ["empty", "short", "constant"], "")
+    return np.select(
+        [sizes == 0, sizes < SHORTEST[values.ndim - 2], flat], ["empty", "short", "constant"], ""
+    )
 
 
-def _prepare(tile: Detector, values: np.ndarray, sizes: np.ndarray, given: np.ndarray | None) -> tuple[Detector, Blocks]:
+def _prepare(
+    tile: Detector, values: np.ndarray, sizes: np.ndarray, given: np.ndarray | None
+) -> tuple[Detector, Blocks]:
     """Each stream's blocks, and the detector fitted to it. Streams of one size are done together."""
     groups, parts = [np.flatnonzero(sizes == size) for size in np.unique(sizes)], []
     for group in groups:

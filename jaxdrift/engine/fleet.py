@@ -30,7 +30,9 @@ class Layout(NamedTuple):
 
 def layout_of(detector: Detector, name: str, data: Any) -> Layout:
     if not isinstance(detector, Detector):
-        raise ValueError(f"detector={detector!r} is not allowed: it must be a Detector, such as PageHinkley()")
+        raise ValueError(
+            f"detector={detector!r} is not allowed: it must be a Detector, such as PageHinkley()"
+        )
     cut = data.ndim - detector.observation_ndim
     if cut < 1:
         raise ValueError(

@@ -74,7 +74,9 @@ def locate(
     sizes = whole.sum(axis=1)
     if sizes.min() < 2 * margin:
         where = f"window {sizes.argmin()}" if axes == 3 else "window"
-        raise ValueError(f"{where} has {sizes.min()} rows with no missing value; margin={margin} needs {2 * margin}")
+        raise ValueError(
+            f"{where} has {sizes.min()} rows with no missing value; margin={margin} needs {2 * margin}"
+        )
     check_size(estimator, int(sizes.max()), features)
     if sizes.max() > estimator._longest_curve:
         raise ValueError(
@@ -89,7 +91,9 @@ def locate(
         split, pvalue[group], distances = _search(windows, int(permutations), int(margin))
         before = np.cumsum(whole[group], axis=1) - whole[group]
         index[group] = ((before == split[:, None]) & whole[group]).argmax(axis=1)
-        curve[group] = np.take_along_axis(np.pad(distances, ((0, 0), (0, 1)), constant_values=np.nan), before, 1)
+        curve[group] = np.take_along_axis(
+            np.pad(distances, ((0, 0), (0, 1)), constant_values=np.nan), before, 1
+        )
     return Location(*(a if axes == 3 else a[0] for a in (index, pvalue, curve, length - sizes)))
 
 

@@ -66,7 +66,9 @@ def permutation_test(
     check_number("permutations", permutations, "[0, 1e9]", whole=True)
     permutations = int(permutations)
     if hasattr(x, "columns") and hasattr(y, "columns") and list(x.columns) != list(y.columns):
-        raise ValueError(f"x has the columns {list(x.columns)} and y has {list(y.columns)}: they must be the same")
+        raise ValueError(
+            f"x has the columns {list(x.columns)} and y has {list(y.columns)}: they must be the same"
+        )
     (first, axes), (second, other_axes) = as_windows("x", x), as_windows("y", y)
     tests, _, features = first.shape
     if (axes == 3) != (other_axes == 3) or second.shape[::2] != (tests, features):
@@ -91,7 +93,10 @@ def permutation_test(
     for group, (n1, n2) in by_size(*sizes):
 
         def read(part: slice, group: np.ndarray = group) -> np.ndarray:
-            sides = [kept_rows(side, whole, group[part]) for side, whole in zip((first, second), wholes, strict=True)]
+            sides = [
+                kept_rows(side, whole, group[part])
+                for side, whole in zip((first, second), wholes, strict=True)
+            ]
             return np.concatenate(sides, axis=1)
 
         windows = Windows(estimator, read, (len(group), n1 + n2, features), seed, mesh)

@@ -38,7 +38,9 @@ def flat_mesh(mesh: Mesh | None, *, local: bool) -> Mesh | None:
     return Mesh(np.array(devices), ("work",), axis_types=(AxisType.Auto,))
 
 
-def compiled(function: Callable[..., Any], mesh: Mesh | None, inputs: Any, outputs: Any, *, one_call: bool = False) -> Any:
+def compiled(
+    function: Callable[..., Any], mesh: Mesh | None, inputs: Any, outputs: Any, *, one_call: bool = False
+) -> Any:
     """`function` jitted. On a mesh, `inputs` and `outputs` name the axis to shard, or None to replicate.
 
     `one_call` says that it uses `as_one_call`.

@@ -17,7 +17,9 @@ class Resident:
         self.width = -(-self.count // 1024) * 1024
         leaves, structure = jax.tree.flatten(jax.tree.map(lambda a: padded(a, self.width), (fleet, state)))
         self.fleet, self.current = jax.tree.unflatten(structure, jax.device_put(leaves))
-        self.kernel = fleet_kernel(("drift", "detail"), True, None, on_cpu() and is_plain(fleet), real() == np.float64)
+        self.kernel = fleet_kernel(
+            ("drift", "detail"), True, None, on_cpu() and is_plain(fleet), real() == np.float64
+        )
         self.row, self.one = np.zeros((1, self.width)), jax.device_put(np.int32(1))
 
     def step(self, values: np.ndarray) -> Signal:

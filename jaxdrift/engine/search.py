@@ -54,7 +54,9 @@ class Found(NamedTuple):
     rate: np.ndarray  # of alarms near that strictness, relative to the wanted one
 
 
-def search(scale: Scale, streams: int, alarms: int, simulate: Callable[[np.ndarray, int, float], np.ndarray]) -> Found:
+def search(
+    scale: Scale, streams: int, alarms: int, simulate: Callable[[np.ndarray, int, float], np.ndarray]
+) -> Found:
     """Spend `alarms` run lengths on trials. `simulate(thresholds, trial, run lengths)` counts each stream's alarms.
 
     It bisects until the bracket is narrow. From then on it fits a Poisson regression to the trials
@@ -71,8 +73,11 @@ def search(scale: Scale, streams: int, alarms: int, simulate: Callable[[np.ndarr
         counts[trial] = simulate(scale.threshold(tried[trial]), trial, length)
 
     rates, noise = counts / lengths[:, None], 2.5 / math.sqrt(lengths[-1])
-    quiet = np.where((tried > tried[-1]) & (rates <= 1) & (lengths[:, None] > lengths[0]), tried, scale.strictest).min(axis=0)
-    refined = np.maximum(_estimate(scale, tried, counts, lengths[:, None])[0], np.where(rates[-1] < 1 - noise, tried[-1], -np.inf))
+    quiet = np.where((tried > tried[-1]) & (rates <= 1), tried, scale.strictest).min(axis=0)
+    refined = np.maximum(
+        _estimate(scale, tried, counts, lengths[:, None])[0],
+        np.where(rates[-1] < 1 - noise, tried[-1], -np.inf),
+    )
     refined = np.where(np.abs(rates[-1] - 1) < noise / 2, (refined + tried[-1]) / 2, refined)
     noisy = rates[-1] > 1 + noise
     chosen = np.where(noisy, quiet, np.clip(refined, scale.loosest, scale.strictest))
@@ -80,7 +85,9 @@ def search(scale: Scale, streams: int, alarms: int, simulate: Callable[[np.ndarr
     return Found(chosen, np.where(noisy, rates[nearest, np.arange(streams)], rates[-1]))
 
 
-def _estimate(scale: Scale, tried: np.ndarray, counts: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _estimate(
+    scale: Scale, tried: np.ndarray, counts: np.ndarray, wanted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The strictness at which the trials so far put the wanted rate, and the slope of the log rate there."""
     # Sorted by strictness, the surplus of alarms adds up to a maximum where the trials' isotonic
     # regression crosses the wanted rate. That brackets the answer, whatever the shape of the rate.

@@ -37,7 +37,9 @@ class Strip:
             return Pair(high, (values - high.astype(values.dtype)).astype(dtype))
 
 
-def strip_in_place(data: np.ndarray, first: int, stride: int, length: int, steps: int, width: int) -> Strip | None:
+def strip_in_place(
+    data: np.ndarray, first: int, stride: int, length: int, steps: int, width: int
+) -> Strip | None:
     """A strip of `length` rows from element `first` of contiguous `data`, without a copy.
 
     JAX shares memory only from a 64-byte boundary, so near the two ends of `data` this may give None.

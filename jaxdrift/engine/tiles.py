@@ -103,7 +103,9 @@ class Tiles:
 
         first_state = None
         if before is None and not any(map(np.ndim, jax.tree.leaves(self.detector))):
-            first_state = init_tile(per_stream(self.detector, (self.width,)), key, layout.observation, self.width)
+            first_state = init_tile(
+                per_stream(self.detector, (self.width,)), key, layout.observation, self.width
+            )
 
         def work(first: int) -> None:
             part = slice(first, min(first + self.width, layout.count))
@@ -142,7 +144,9 @@ class Tiles:
         # The kernel skips a refused or overflowing value, so only a tile with skips needs a second look.
         if self.local.gaps or values.ndim == 4:
             name = self.layout.name
-            self.detector._check_values(values, lambda at: f"{name(part.start + at[1])}, row {steps.start + at[0]}")
+            self.detector._check_values(
+                values, lambda at: f"{name(part.start + at[1])}, row {steps.start + at[0]}"
+            )
             if self.wide:
                 split_into(values, np.empty(values.shape, real()), None)
         if self.local.gaps and not gaps:

@@ -26,7 +26,9 @@ def as_windows(name: str, data: Any) -> tuple[np.ndarray, int]:
     """`data` as (tests, rows, features), and how many axes it came with."""
     values = as_numbers(name, data)
     if is_traced(values):
-        raise ValueError(f"{name} is traced, which is not allowed: call an estimator's describe and compare instead")
+        raise ValueError(
+            f"{name} is traced, which is not allowed: call an estimator's describe and compare instead"
+        )
     if not 1 <= values.ndim <= 3 or 0 in values.shape:
         raise ValueError(
             f"{name} of shape {values.shape} is not allowed: it must be (rows,), (rows, features) or "
@@ -104,7 +106,12 @@ class Windows:
     """
 
     def __init__(
-        self, estimator: Estimator, read: Callable[[slice], np.ndarray], shape: tuple[int, int, int], seed: Seed, mesh: Mesh | None
+        self,
+        estimator: Estimator,
+        read: Callable[[slice], np.ndarray],
+        shape: tuple[int, int, int],
+        seed: Seed,
+        mesh: Mesh | None,
     ) -> None:
         self.count, self.rows, features = shape
         self.size = size = max(check_size(estimator, self.rows, features), 8 * self.rows * features)
@@ -121,7 +128,11 @@ class Windows:
         return times.astype(np.int32)
 
     def null(
-        self, function: Callable[..., Any], extra: Callable[[slice], Any], permutations: int, keep: bool = False
+        self,
+        function: Callable[..., Any],
+        extra: Callable[[slice], Any],
+        permutations: int,
+        keep: bool = False,
     ) -> Null:
         """The observed statistics of `function`, and where they stand among `permutations` others."""
         # Small chunks let the allocator reuse its memory, but each chunk builds the descriptor again.
@@ -158,7 +169,10 @@ class Windows:
 
         def work(first: int) -> None:
             jobs = [divmod(i, len(self.parts)) for i in range(first, min(first + devices, total))]
-            inputs = [(self.estimator, self._load(self.parts[i]), self.key, *arguments(n, self.parts[i])) for n, i in jobs]
+            inputs = [
+                (self.estimator, self._load(self.parts[i]), self.key, *arguments(n, self.parts[i]))
+                for n, i in jobs
+            ]
             results = [kernel(*inputs[0])] if self.mesh is None else np.asarray(kernel(self._shard(inputs)))
             for (number, i), result in zip(jobs, results, strict=False):
                 part = self.parts[i]
@@ -167,7 +181,9 @@ class Windows:
 
         with progress("Permuting", total) as advance:
             # Large descriptors go one at a time, for memory's sake; their products use every core anyway.
-            spread(work, range(0, total, devices), threads=self.mesh is None and on_cpu() and self.size < 2**26)
+            spread(
+                work, range(0, total, devices), threads=self.mesh is None and on_cpu() and self.size < 2**26
+            )
 
     def _shard(self, inputs: list[Any]) -> Any:
         assert self.mesh is not None

@@ -23,7 +23,10 @@ def explained(detail: dict[str, np.ndarray], features: list[str] | None) -> Rows
     elif "distances" in detail and features:
         distances = np.nan_to_num(detail["distances"])
         distances = distances.max(axis=1) if distances.ndim == 3 else distances
-        rows = {"change": np.array([f"most in {features[i]}" for i in distances.argmax(axis=1)]), "size": distances.mean(axis=1)}
+        rows = {
+            "change": np.array([f"most in {features[i]}" for i in distances.argmax(axis=1)]),
+            "size": distances.mean(axis=1),
+        }
     return rows | ({"age": detail["age"]} if "age" in detail else {})
 
 
@@ -42,7 +45,12 @@ def _frame(parts: list[Rows], names: list[str], time_kind: str | None) -> pl.Dat
         pieces = [np.broadcast_to(part.get(name, blank), len(part["index"])) for part in parts]
         return np.concatenate([np.full(0, blank), *pieces])
 
-    place, index, time, detector = column("place", 0), column("index", 0), column("time", np.nan), column("detector", "")
+    place, index, time, detector = (
+        column("place", 0),
+        column("index", 0),
+        column("time", np.nan),
+        column("detector", ""),
+    )
     streams = np.array([names[i] for i in place.tolist()], object)
     order = np.lexsort((detector, index, streams, time) if time_kind else (detector, streams, index))
     began = column("began", -1)[order]
@@ -52,7 +60,10 @@ def _frame(parts: list[Rows], names: list[str], time_kind: str | None) -> pl.Dat
         *([time_series("time", time[order], time_kind)] if time_kind else []),
         pl.Series("detector", detector[order].tolist(), pl.String),
         pl.Series("change", [text or None for text in column("change", "")[order].tolist()], pl.String),
-        *(pl.Series(name, column(name, np.nan)[order], nan_to_null=True) for name in ("before", "after", "size")),
+        *(
+            pl.Series(name, column(name, np.nan)[order], nan_to_null=True)
+            for name in ("before", "after", "size")
+        ),
         pl.Series("began", [None if row < 0 else row for row in began.tolist()], pl.Int64),
         *([time_series("began_time", column("began_time", np.nan)[order], time_kind)] if time_kind else []),
     ]

@@ -31,7 +31,9 @@ class Arrivals(NamedTuple):
 def as_times(column: pl.Series) -> tuple[np.ndarray, str]:
     if column.dtype == pl.String:
         try:
-            column = column.str.to_datetime(time_unit="us") if column.str.contains(r"^\d{4}-").all() else column
+            column = (
+                column.str.to_datetime(time_unit="us") if column.str.contains(r"^\d{4}-").all() else column
+            )
         except pl.exceptions.PolarsError:
             pass
     if column.dtype in (pl.Datetime, pl.Date):
@@ -40,7 +42,9 @@ def as_times(column: pl.Series) -> tuple[np.ndarray, str]:
     elif column.dtype.is_numeric():
         kind, times = "integer" if column.dtype.is_integer() else "number", column.cast(pl.Float64).to_numpy()
     else:
-        raise ValueError(f"the time column {column.name!r} must hold datetimes, ISO dates or numbers, not {column.dtype}")
+        raise ValueError(
+            f"the time column {column.name!r} must hold datetimes, ISO dates or numbers, not {column.dtype}"
+        )
     if not np.isfinite(times).all():
         raise ValueError(f"the time column {column.name!r} is empty in row {np.isfinite(times).argmin()}")
     return times, kind
@@ -63,7 +67,9 @@ def from_array(data: Any, time: Any, names: Any, vectors: bool) -> Arrivals:
     values = as_numbers("data", data)
     if values.ndim not in (1 + vectors, 2 + vectors):
         tail = ", features" * vectors
-        raise ValueError(f"data of shape {values.shape} is not allowed: it must be (time, streams{tail}), or one step of it")
+        raise ValueError(
+            f"data of shape {values.shape} is not allowed: it must be (time, streams{tail}), or one step of it"
+        )
     values = values if values.ndim == 2 + vectors else values[None]
     steps, count = values.shape[:2]
     names = _numbered(count) if names is None else [names] if isinstance(names, str) else names
@@ -162,7 +168,9 @@ def _keys(frame: pl.DataFrame, keys: list[str]) -> tuple[list[str], np.ndarray]:
     return names.to_list(), joined.cast(pl.Enum(names)).to_physical().to_numpy()
 
 
-def _long(names: list[str], streams: np.ndarray, numbers: np.ndarray, times: np.ndarray | None) -> Iterator[Block]:
+def _long(
+    names: list[str], streams: np.ndarray, numbers: np.ndarray, times: np.ndarray | None
+) -> Iterator[Block]:
     """Streams of like lengths share a block, so that one busy stream does not pad out all the others."""
     if times is None or (np.diff(times) >= 0).all():
         order = np.argsort(streams, kind="stable")
@@ -184,4 +192,6 @@ def _by_column(block: Block, columns: list[str]) -> Block:
         return block._replace(values=block.values[..., 0])
     names = [f"{name}/{column}" for name in block.names for column in columns]
     times = None if block.times is None else block.times.repeat(len(columns), axis=1)
-    return Block(names, block.values.reshape(len(block.values), -1), times, block.lengths.repeat(len(columns)))
+    return Block(
+        names, block.values.reshape(len(block.values), -1), times, block.lengths.repeat(len(columns))
+    )

@@ -79,7 +79,9 @@ def save(monitor: Any, path: str | os.PathLike[str]) -> None:
         arrays |= _named("state", watched.state) | _named("fleet", watched.fleet)
         sizes = [(place, len(rows)) for place, rows in watched.held.items()]
         arrays["held/sizes"] = np.array(sizes, np.int64).reshape(-1, 2)
-        arrays["held/rows"] = np.concatenate([np.zeros((0, *watched.observation[-1:])), *watched.held.values()])
+        arrays["held/rows"] = np.concatenate(
+            [np.zeros((0, *watched.observation[-1:])), *watched.held.values()]
+        )
     arrays = {name: np.ascontiguousarray(a) for name, a in arrays.items()}
     text = json.dumps(settings)
     header = {"format": FORMAT, "version": str(VERSION), "settings": text, "sha256": _digest(text, arrays)}
@@ -128,20 +130,38 @@ def _read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.nd
     if header.get("format") != FORMAT or not header.get("version", "").isdecimal():
         raise ValueError("it is damaged, or is not a checkpoint of jaxdrift")
     if int(header["version"]) > VERSION:
-        raise ValueError(f"it has format version {header['version']}, newer than this release's {VERSION}; upgrade jaxdrift")
-    if header["version"] != str(VERSION) or _digest(header.get("settings", ""), arrays) != header.get("sha256"):
+        raise ValueError(
+            f"it has format version {header['version']}, newer than this release's {VERSION}; upgrade jaxdrift"
+        )
+    if header["version"] != str(VERSION) or _digest(header.get("settings", ""), arrays) != header.get(
+        "sha256"
+    ):
         raise ValueError("it is damaged: its contents do not match their checksum")
     return json.loads(header["settings"]), arrays
 
 
-def _restored(cls: Any, settings: dict[str, Any], arrays: dict[str, np.ndarray], detector: Detector | None) -> Any:
+def _restored(
+    cls: Any, settings: dict[str, Any], arrays: dict[str, np.ndarray], detector: Detector | None
+) -> Any:
     if settings["precision"] != str(real()):
-        raise ValueError(f"it holds {settings['precision']}: set JAX_ENABLE_X64={int(settings['precision'] == 'float64')}")
+        raise ValueError(
+            f"it holds {settings['precision']}: set JAX_ENABLE_X64={int(settings['precision'] == 'float64')}"
+        )
     if detector is not None and as_settings(detector) != settings["detector"]:
         raise ValueError(f"it was made with {settings['detector']}, not with detector={detector!r}")
     detector = detector or _from_settings(settings["detector"])
-    monitor = cls(detector, settings["run_length"], reference=settings["reference"], batch_size=settings["batch_size"], seed=arrays["key"])
-    monitor._clock, monitor._time_kind, monitor._extra = settings["clock"], settings["time_kind"], settings["extra"]
+    monitor = cls(
+        detector,
+        settings["run_length"],
+        reference=settings["reference"],
+        batch_size=settings["batch_size"],
+        seed=arrays["key"],
+    )
+    monitor._clock, monitor._time_kind, monitor._extra = (
+        settings["clock"],
+        settings["time_kind"],
+        settings["extra"],
+    )
     monitor._ledger.add(json.loads(arrays["names"].tobytes()))
     monitor._ledger.columns = {name: arrays[f"ledger/{name}"] for name in COLUMNS}
     if "held/sizes" in arrays:
@@ -150,10 +170,14 @@ def _restored(cls: Any, settings: dict[str, Any], arrays: dict[str, np.ndarray],
         def filled(prefix: str, like: Any) -> Any:
             named = _named(prefix, like)
             if any(name not in arrays or arrays[name].shape[1:] != a.shape[1:] for name, a in named.items()):
-                raise ValueError(f"its {prefix} does not fit {type(detector).__name__} as that is now written")
+                raise ValueError(
+                    f"its {prefix} does not fit {type(detector).__name__} as that is now written"
+                )
             return jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in named])
 
         watched.fleet, watched._state = filled("fleet", watched.fleet), filled("state", watched.state)
         places, sizes = arrays["held/sizes"].T
-        watched.held = dict(zip(places.tolist(), np.split(arrays["held/rows"], np.cumsum(sizes)), strict=False))
+        watched.held = dict(
+            zip(places.tolist(), np.split(arrays["held/rows"], np.cumsum(sizes)), strict=False)
+        )
     return monitor

@@ -45,7 +45,9 @@ class Ledger:
 
     def find(self, names: Sequence[str]) -> Any:
         """The places of `names`, as a slice if they are all the streams in order. New names are added."""
-        if names is self._cached[0] or (type(names) is type(self._cached[0]) and list(names) == list(self._cached[0])):
+        if names is self._cached[0] or (
+            type(names) is type(self._cached[0]) and list(names) == list(self._cached[0])
+        ):
             return self._cached[1]
         texts = list(map(str, names))
         if len(set(texts)) < len(texts):
@@ -64,7 +66,11 @@ class Ledger:
             self.to_skip = np.append(self.to_skip, np.zeros(len(names), int))
 
     def keep(self, kept: np.ndarray) -> None:
-        names, columns, to_skip = [n for n, k in zip(self.names, kept, strict=True) if k], self.columns, self.to_skip
+        names, columns, to_skip = (
+            [n for n, k in zip(self.names, kept, strict=True) if k],
+            self.columns,
+            self.to_skip,
+        )
         self.__init__()  # type: ignore[misc]
         self.add(names)
         self.columns, self.to_skip = {name: a[kept] for name, a in columns.items()}, to_skip[kept]
@@ -106,8 +112,13 @@ class Ledger:
         tie, restarted = start, new
         if block.times is not None:
             lanes = np.arange(len(start)) * (block.times.shape[1] > 1)
-            first, last = (block.times[np.clip(i, 0, len(block.times) - 1), lanes] for i in (start, block.lengths - 1))
-            tie, restarted = np.maximum((block.times < last).sum(axis=0), start), (taken > 0) & (last != self["last_time"][at])
+            first, last = (
+                block.times[np.clip(i, 0, len(block.times) - 1), lanes] for i in (start, block.lengths - 1)
+            )
+            tie, restarted = (
+                np.maximum((block.times < last).sum(axis=0), start),
+                (taken > 0) & (last != self["last_time"][at]),
+            )
             self._set("first_time", at, new, first)
             self._set("last_time", at, taken > 0, last)
         if restarted.any():
@@ -133,18 +144,29 @@ class Ledger:
         observed = present.sum(axis=0)
         begun = self["rows"][at] > self["missing"][at]
         self["missing"][at] += lengths - start - observed
-        cursor = start if begun.all() else np.where(begun, start, np.where(observed > 0, present.argmax(axis=0), lengths))
+        cursor = (
+            start
+            if begun.all()
+            else np.where(begun, start, np.where(observed > 0, present.argmax(axis=0), lengths))
+        )
         places, taken = np.arange(len(self.names))[at], None
         lanes = np.flatnonzero(self["stretch_rows"][at] + lengths - cursor >= STRETCH)
         if len(lanes):
-            taken, cursor = np.pad(np.cumsum(present, axis=0, dtype=np.int32), ((1, 0), (0, 0))), cursor.copy()
+            taken, cursor = (
+                np.pad(np.cumsum(present, axis=0, dtype=np.int32), ((1, 0), (0, 0))),
+                cursor.copy(),
+            )
         while len(lanes) and taken is not None:
             where, begin = places[lanes], cursor[lanes]
             end = begin + STRETCH - self["stretch_rows"][where]
             found = taken[end, lanes] - taken[begin, lanes]
             missing = self["stretch_missing"][where] + end - begin - found
             rows, usual = self["usual_rows"][where], self["usual_missing"][where]
-            before, after, pooled = usual / np.maximum(rows, 1), missing / STRETCH, (usual + missing) / (rows + STRETCH)
+            before, after, pooled = (
+                usual / np.maximum(rows, 1),
+                missing / STRETCH,
+                (usual + missing) / (rows + STRETCH),
+            )
             error = np.sqrt(pooled * (1 - pooled) * (1 / STRETCH + 1 / np.maximum(rows, 1)))
             jumped = (rows > 0) & (np.abs(after - before) >= np.maximum(0.2, 5 * error))
             if jumped.any():
@@ -159,7 +181,9 @@ class Ledger:
 
     def silent(self, clock: int, timed: bool) -> np.ndarray:
         """Which streams have sent no row for 10 of their usual intervals, while others have."""
-        first, last = (self["first_time"], self["last_time"]) if timed else (self["first_step"], self["last_step"])
+        first, last = (
+            (self["first_time"], self["last_time"]) if timed else (self["first_step"], self["last_step"])
+        )
         now = np.nanmax(last, initial=-np.inf) if timed else clock
         interval = (last - first) / np.maximum(self["rows"] - 1, 1)
         return (interval > 0) & (now - last > 10 * interval)

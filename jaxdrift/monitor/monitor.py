@@ -60,7 +60,9 @@ class Monitor:
     ) -> None:
         detector = LevelSpread() if detector is None else detector
         if not isinstance(detector, Detector) or any(map(np.ndim, jax.tree.leaves(detector))):
-            raise ValueError(f"detector={detector!r} is not allowed: it must be a Detector with one value for each leaf")
+            raise ValueError(
+                f"detector={detector!r} is not allowed: it must be a Detector with one value for each leaf"
+            )
         check_number("batch_size", batch_size, "[4, 1e6]", whole=True)
         if reference is None:
             reference = 20 * batch_size if detector.observation_ndim == 2 else 1000
@@ -69,7 +71,11 @@ class Monitor:
             check_number("run_length", run_length, "[2, 1e7]")
             scale_of(detector)
         self._detector, self._run_length = detector, None if run_length is None else float(run_length)
-        self._reference, self._batch_size, self._key = int(reference), int(batch_size), np.asarray(key_words(seed))
+        self._reference, self._batch_size, self._key = (
+            int(reference),
+            int(batch_size),
+            np.asarray(key_words(seed)),
+        )
         self._ledger, self._clock = Ledger(), 0
         self._time_kind: str | None = None
         self._features: list[str] | None = None
@@ -121,7 +127,10 @@ class Monitor:
         if self._run_length is None:
             raise ValueError("learn is not allowed with run_length=None: there is nothing to calibrate")
         for block in self._admit(frame, time, stream, value, timed=False).blocks:
-            places, present = np.arange(len(self._ledger.names) + len(block.names))[self._find(block)], _present(block.values)
+            places, present = (
+                np.arange(len(self._ledger.names) + len(block.names))[self._find(block)],
+                _present(block.values),
+            )
             assert self._watched is not None
             lanes = np.flatnonzero(present.any(axis=0))
             for lane in lanes.tolist():
@@ -141,12 +150,16 @@ class Monitor:
         cases = [ledger["rows"] == ledger["missing"], ~ledger["ready"], ledger["drifted"]]
         thresholds = np.full(len(ledger.names), np.nan)
         if self._watched is not None:
-            thresholds[:] = np.where(ledger["ready"], getattr(self._watched.fleet, self._detector._threshold()[0], np.nan), np.nan)
+            thresholds[:] = np.where(
+                ledger["ready"], getattr(self._watched.fleet, self._detector._threshold()[0], np.nan), np.nan
+            )
         counts = ("alarms", "rows", "missing", "reference_rows", "repeated")
         return pl.DataFrame(
             [
                 pl.Series("stream", ledger.names, pl.String),
-                pl.Series("status", np.select(cases, ["no data", "learning", "drifted"], "watching"), pl.String),
+                pl.Series(
+                    "status", np.select(cases, ["no data", "learning", "drifted"], "watching"), pl.String
+                ),
                 pl.Series("silent", ledger.silent(self._clock, self._time_kind is not None)),
                 *(pl.Series(name, ledger[name].copy()) for name in counts),
                 time_series("last_time", ledger["last_time"].copy(), self._time_kind),
@@ -178,9 +191,13 @@ class Monitor:
 
     def _named(self, streams: str | Iterable[str]) -> list[int]:
         try:
-            return [self._ledger.places[name] for name in ([streams] if isinstance(streams, str) else streams)]
+            return [
+                self._ledger.places[name] for name in ([streams] if isinstance(streams, str) else streams)
+            ]
         except KeyError as error:
-            raise ValueError(f"streams holds {error.args[0]!r}, which is not a stream of this monitor") from None
+            raise ValueError(
+                f"streams holds {error.args[0]!r}, which is not a stream of this monitor"
+            ) from None
 
     def _admit(self, frame: Any, time: Any, stream: Any, value: Any, timed: bool = True) -> Arrivals:
         """The input as blocks, after every check that could refuse it."""
@@ -189,14 +206,28 @@ class Monitor:
             arrivals = from_frame(frame, time, stream, value, vectors)
         else:
             arrivals = from_array(frame, time, stream, vectors)
-        kinds = {None: "no times", "integer": "numbers", "number": "numbers", "datetime": "dates", "utc": "dates"}
+        kinds = {
+            None: "no times",
+            "integer": "numbers",
+            "number": "numbers",
+            "datetime": "dates",
+            "utc": "dates",
+        }
         if timed and self._clock and kinds[arrivals.time_kind] != kinds[self._time_kind]:
-            raise ValueError(f"the rows have {kinds[arrivals.time_kind]} as times, but earlier rows had {kinds[self._time_kind]}")
+            raise ValueError(
+                f"the rows have {kinds[arrivals.time_kind]} as times, but earlier rows had {kinds[self._time_kind]}"
+            )
         if self._watched is not None and arrivals.features != self._features:
             raise ValueError(f"the features are {arrivals.features}, but earlier rows had {self._features}")
         for block in arrivals.blocks:
             self._detector._check_values(block.values, lambda at, block=block: self._describe(block, at))  # type: ignore[misc]
-            if max(np.fmax.reduce(block.values, None, initial=0), -float(np.fmin.reduce(block.values, None, initial=0))) > 3e38:
+            if (
+                max(
+                    np.fmax.reduce(block.values, None, initial=0),
+                    -float(np.fmin.reduce(block.values, None, initial=0)),
+                )
+                > 3e38
+            ):
                 split_into(block.values, np.empty(block.values.shape, real()), None)
         if self._watched is None:
             self._prepare(arrivals.features)
@@ -259,14 +290,29 @@ class Monitor:
             change = np.where(after > before, "missing up", "missing down")
             rows = {"detector": "missing", "change": change, "before": before, "after": after, "age": STRETCH}
             parts.append(located(steps, lanes, rows))
-        for steps, lanes, detail in watched.advance(values, at, start, block.lengths) if (start < block.lengths).any() else ():
+        for steps, lanes, detail in (
+            watched.advance(values, at, start, block.lengths) if (start < block.lengths).any() else ()
+        ):
             if len(steps):
-                parts.append(located(steps, lanes, {"detector": name_of(self._detector), **explained(detail, self._features)}))
+                parts.append(
+                    located(
+                        steps,
+                        lanes,
+                        {"detector": name_of(self._detector), **explained(detail, self._features)},
+                    )
+                )
                 np.add.at(ledger["alarms"], places[lanes], 1)
                 ledger["drifted"][places[lanes]] = True
         return parts
 
-    def _gather(self, values: np.ndarray, present: np.ndarray, places: np.ndarray, start: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    def _gather(
+        self,
+        values: np.ndarray,
+        present: np.ndarray,
+        places: np.ndarray,
+        start: np.ndarray,
+        lengths: np.ndarray,
+    ) -> np.ndarray:
         """Add to the references that are not complete. Returns where each stream's rows to watch begin."""
         assert self._watched is not None
         learning = np.flatnonzero(~self._ledger["ready"][places])

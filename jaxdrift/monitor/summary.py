@@ -6,7 +6,9 @@ import polars as pl
 def ranked(alarms: pl.DataFrame) -> pl.DataFrame:
     """Each stream's largest alarm and its `count` of alarms, the largest change first, then the most alarms."""
     counted = alarms.with_columns(count=pl.len().over("stream"))
-    largest = counted.sort(["size", "count", "stream"], descending=[True, True, False], nulls_last=True, maintain_order=True)
+    largest = counted.sort(
+        ["size", "count", "stream"], descending=[True, True, False], nulls_last=True, maintain_order=True
+    )
     return largest.unique("stream", keep="first", maintain_order=True)
 
 
@@ -25,13 +27,22 @@ def described(alarm: dict[str, object]) -> str:
 def overview(alarms: pl.DataFrame, status: pl.DataFrame, by_chance: float | None) -> list[str]:
     """Sentences on the fleet, and on how many of its alarms chance would explain."""
     counts = dict(status["status"].value_counts().iter_rows())
-    states = ", ".join(f"{counts[name]:,} {name}" for name in ("drifted", "watching", "learning", "no data") if name in counts)
+    states = ", ".join(
+        f"{counts[name]:,} {name}"
+        for name in ("drifted", "watching", "learning", "no data")
+        if name in counts
+    )
     drifts = alarms.filter(pl.col("detector") != "missing")
-    lines = [f"{_many(len(status), 'stream')}: {states}.", f"{_many(len(drifts), 'alarm')} in {_many(drifts['stream'].n_unique(), 'stream')}."]
+    lines = [
+        f"{_many(len(status), 'stream')}: {states}.",
+        f"{_many(len(drifts), 'alarm')} in {_many(drifts['stream'].n_unique(), 'stream')}.",
+    ]
     if by_chance is None:
         lines[1] += " The thresholds are not calibrated, so the share due to chance is unknown."
     else:
-        lines[1] += f" With no drift at all, about {by_chance:,.{int(by_chance < 10)}f} would be expected; that does not say which."
+        lines[1] += (
+            f" With no drift at all, about {by_chance:,.{int(by_chance < 10)}f} would be expected; that does not say which."
+        )
     if len(drifts) < len(alarms):
         lines.append(f"{_many(len(alarms) - len(drifts), 'jump')} in the share of missing values.")
     return lines

@@ -24,14 +24,24 @@ class Found(NamedTuple):
 class Watched:
     """Every array has a place for each of the ledger's streams, whether or not it is ready."""
 
-    def __init__(self, detector: Detector, observation: tuple[int, ...], calibrated: bool, key: np.ndarray) -> None:
+    def __init__(
+        self, detector: Detector, observation: tuple[int, ...], calibrated: bool, key: np.ndarray
+    ) -> None:
         self.observation, self.key = observation, key
         self.plain = per_stream(detector, (1,))
         # A calibrated detector may have more leaves; fitting to nothing shows which.
-        self.blank = per_stream(self.plain._fitted(np.zeros((1, 0, *observation)), np.ones(1)), (1,)) if calibrated else self.plain
+        self.blank = (
+            per_stream(self.plain._fitted(np.zeros((1, 0, *observation)), np.ones(1)), (1,))
+            if calibrated
+            else self.plain
+        )
         self.fleet = jax.tree.map(lambda a: a[:0], self.blank)
-        self._state = jax.tree.map(lambda s: np.zeros((0, *s.shape), s.dtype), shapes_of(self.blank, observation)[0])
-        self.held: dict[int, np.ndarray] = {}  # a learning stream's reference, or a ready one's incomplete batch
+        self._state = jax.tree.map(
+            lambda s: np.zeros((0, *s.shape), s.dtype), shapes_of(self.blank, observation)[0]
+        )
+        self.held: dict[
+            int, np.ndarray
+        ] = {}  # a learning stream's reference, or a ready one's incomplete batch
         self._resident: Resident | None = None
 
     @property
@@ -42,7 +52,9 @@ class Watched:
 
     def resize(self, count: int) -> None:
         def grown(old: np.ndarray, row: Any) -> np.ndarray:
-            return np.concatenate([old, np.broadcast_to(row, (count - len(old), *old.shape[1:])).astype(old.dtype)])
+            return np.concatenate(
+                [old, np.broadcast_to(row, (count - len(old), *old.shape[1:])).astype(old.dtype)]
+            )
 
         if count > len(self._state.seen):
             self._state = jax.tree.map(lambda a: grown(a, 0), self.state)
@@ -54,7 +66,9 @@ class Watched:
         self.held = {int(places[old]): rows for old, rows in self.held.items() if kept[old]}
 
     def gather(self, place: int, rows: np.ndarray) -> None:
-        self.held[place] = np.concatenate([self.held[place], rows]) if place in self.held else rows.astype(np.float64)
+        self.held[place] = (
+            np.concatenate([self.held[place], rows]) if place in self.held else rows.astype(np.float64)
+        )
 
     def begin(self, places: np.ndarray, run_length: float | None) -> np.ndarray:
         """Start watching `places`, calibrated on what they hold if there is a `run_length`. Returns the notes."""
@@ -67,7 +81,9 @@ class Watched:
             del held
             fleet, notes = calibrate_fleet(fleet, reference.swapaxes(0, 1), run_length, self.key)
         state = run(fleet, np.zeros((0, len(places), *self.observation)), seed=self.key).state
-        jax.tree.map(lambda whole, part: whole.__setitem__(places, part), (self.fleet, self.state), (fleet, state))
+        jax.tree.map(
+            lambda whole, part: whole.__setitem__(places, part), (self.fleet, self.state), (fleet, state)
+        )
         return notes
 
     def _steps(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -98,7 +114,10 @@ class Watched:
         for lane, whole in enumerate(batches):
             stacked[: len(whole), lane] = whole
         # A batch's alarm belongs to its last row.
-        return [f._replace(steps=first_rows[f.lanes] + (f.steps + 1) * size - 1) for f in self._run(stacked, places)]
+        return [
+            f._replace(steps=first_rows[f.lanes] + (f.steps + 1) * size - 1)
+            for f in self._run(stacked, places)
+        ]
 
     def _run(self, values: np.ndarray, places: np.ndarray) -> list[Found]:
         fleet, state = jax.tree.map(lambda a: a[places], (self.fleet, self.state))

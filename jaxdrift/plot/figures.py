@@ -36,7 +36,9 @@ def _positions(ax: Axes, times: Any) -> np.ndarray:
     return matplotlib.dates.date2num(times)
 
 
-def stream(values: Any, alarms: Any = None, *, times: Any = None, reference: int = 0, ax: Axes | None = None) -> Axes:
+def stream(
+    values: Any, alarms: Any = None, *, times: Any = None, reference: int = 0, ax: Axes | None = None
+) -> Axes:
     """One stream, with its reference shaded and its alarms marked.
 
     Args:
@@ -49,26 +51,44 @@ def stream(values: Any, alarms: Any = None, *, times: Any = None, reference: int
     """
     values = as_numbers("values", values).astype(float)
     if values.ndim not in (1, 2) or not len(values):
-        raise ValueError(f"values of shape {values.shape} is not allowed: it must be (time,) or (time, features)")
+        raise ValueError(
+            f"values of shape {values.shape} is not allowed: it must be (time,) or (time, features)"
+        )
     ax = _axes(ax, 2.4)
     x = _positions(ax, np.arange(len(values)) if times is None else times)
     if not isinstance(alarms, pl.DataFrame):
         flags = np.zeros(len(values), bool) if alarms is None else np.asarray(alarms)
         if flags.shape != (len(values),) or flags.dtype != bool:
-            raise ValueError(f"alarms of {flags.dtype}{list(flags.shape)} is not allowed: it must be a frame, or a bool per step")
+            raise ValueError(
+                f"alarms of {flags.dtype}{list(flags.shape)} is not allowed: it must be a frame, or a bool per step"
+            )
         alarms = pl.DataFrame({"index": np.flatnonzero(flags)})
 
     # The least and the greatest of each run of steps keep every spike, at a fraction of the size.
     starts = np.arange(0, len(values), max(1, 2 * len(values) // POINTS))
     finite = np.where(np.isfinite(values), values, np.nan)
     extremes = np.stack([np.fmin.reduceat(finite, starts), np.fmax.reduceat(finite, starts)], axis=1)
-    ax.plot(x[starts].repeat(2), extremes.reshape(-1, *values.shape[1:]), lw=0.7, color=INK if values.ndim == 1 else None)
+    ax.plot(
+        x[starts].repeat(2),
+        extremes.reshape(-1, *values.shape[1:]),
+        lw=0.7,
+        color=INK if values.ndim == 1 else None,
+    )
     if reference:
         ax.axvspan(x[0], x[min(reference, len(x)) - 1], color=REFERENCE, lw=0, zorder=0, label="reference")
     alarms = alarms.filter(pl.col("index").is_between(0, len(x) - 1))
     if len(alarms):
         marked = np.unique(x[alarms["index"].to_numpy()])
-        ax.vlines(marked[:: -(-len(marked) // POINTS)], 0, 1, transform=ax.get_xaxis_transform(), color=ALARM, lw=1, alpha=0.8, label="alarm")
+        ax.vlines(
+            marked[:: -(-len(marked) // POINTS)],
+            0,
+            1,
+            transform=ax.get_xaxis_transform(),
+            color=ALARM,
+            lw=1,
+            alpha=0.8,
+            label="alarm",
+        )
     if "change" in alarms.columns:
         for row in alarms.filter(pl.col("change").str.starts_with("level")).head(50).iter_rows(named=True):
             began, width = x[max(row["began"], 0)], (x[-1] - x[0]) / 60
@@ -99,15 +119,28 @@ def fleet(alarms: Any, *, span: tuple[Any, Any] | None = None, ax: Axes | None =
     along = "time" if "time" in alarms.columns else "index"
     alarms = alarms.sort(along, maintain_order=True)
     names = alarms["stream"].unique(maintain_order=True)
-    x, y = _positions(ax, alarms[along].to_numpy()), alarms["stream"].cast(pl.Enum(names)).to_physical().to_numpy()
+    x, y = (
+        _positions(ax, alarms[along].to_numpy()),
+        alarms["stream"].cast(pl.Enum(names)).to_physical().to_numpy(),
+    )
     ends = x if span is None else np.concatenate([x, _positions(ax, span)])
     low, high = ends.min(), ends.max() + (ends.max() == ends.min())
     counts = np.histogram2d(y, x, [min(len(names), MOST_ROWS), COLUMNS], [(0, len(names)), (low, high)])[0]
 
     colours = LinearSegmentedColormap.from_list("alarms", ["#e8897a", ALARM, "#4d0d08"])
     most = max(counts.max(), 2)
-    image = ax.imshow(np.ma.masked_equal(counts, 0), colours, vmin=1, vmax=most, aspect="auto", interpolation="none", extent=(low, high, len(names), 0))
-    ax.figure.colorbar(image, ax=ax, label="alarms in a cell", ticks=MaxNLocator(4, integer=True), fraction=0.025, pad=0.015)
+    image = ax.imshow(
+        np.ma.masked_equal(counts, 0),
+        colours,
+        vmin=1,
+        vmax=most,
+        aspect="auto",
+        interpolation="none",
+        extent=(low, high, len(names), 0),
+    )
+    ax.figure.colorbar(
+        image, ax=ax, label="alarms in a cell", ticks=MaxNLocator(4, integer=True), fraction=0.025, pad=0.015
+    )
     if len(names) <= NAMED_ROWS:
         labels = [printable(name if len(name) <= 36 else f"{name[:17]}…{name[-18:]}") for name in names]
         ax.set_yticks(np.arange(len(names)) + 0.5, labels, parse_math=False, fontsize=8)

@@ -25,7 +25,10 @@ LISTED = 4  # alarms under one stream's figure
 
 def _image(height: float, draw: Callable[[Any], Any]) -> str:
     """A figure as an SVG image, whose text the browser sets, in any script."""
-    with matplotlib.rc_context({"svg.fonttype": "none", "font.size": 9, "svg.hashsalt": ""}), warnings.catch_warnings():
+    with (
+        matplotlib.rc_context({"svg.fonttype": "none", "font.size": 9, "svg.hashsalt": ""}),
+        warnings.catch_warnings(),
+    ):
         warnings.filterwarnings("ignore", "Glyph")
         figure = Figure(figsize=(10.5, height), layout="constrained")
         draw(figure.subplots())
@@ -35,7 +38,9 @@ def _image(height: float, draw: Callable[[Any], Any]) -> str:
 
 
 def _when(alarm: dict[str, Any]) -> str:
-    return f"{alarm['time']}".split(".")[0] if hasattr(alarm.get("time"), "year") else f"row {alarm['index']:,}"
+    return (
+        f"{alarm['time']}".split(".")[0] if hasattr(alarm.get("time"), "year") else f"row {alarm['index']:,}"
+    )
 
 
 def report(
@@ -68,10 +73,18 @@ def report(
             first = states[name]["rows"] - len(values)
             shown = own.with_columns(pl.col("index", "began") - first)
             reference = max(states[name]["reference_rows"] - first, 0)
-            image = _image(1.9, lambda ax: figures.stream(values, shown, times=times, reference=reference, ax=ax))  # noqa: B023
-        listed = own.sort("size", descending=True, nulls_last=True, maintain_order=True).head(LISTED).sort("index")
-        lines = [(_when(alarm), printable(described(alarm)) or "alarm") for alarm in listed.iter_rows(named=True)]
-        sections.append({"name": printable(name), "image": image, "alarms": lines, "more": len(own) - len(lines)})
+            image = _image(
+                1.9, lambda ax: figures.stream(values, shown, times=times, reference=reference, ax=ax)
+            )  # noqa: B023
+        listed = (
+            own.sort("size", descending=True, nulls_last=True, maintain_order=True).head(LISTED).sort("index")
+        )
+        lines = [
+            (_when(alarm), printable(described(alarm)) or "alarm") for alarm in listed.iter_rows(named=True)
+        ]
+        sections.append(
+            {"name": printable(name), "image": image, "alarms": lines, "more": len(own) - len(lines)}
+        )
 
     largest_of = {row["stream"]: row for row in worst.iter_rows(named=True)}
     rows = []
@@ -80,12 +93,23 @@ def report(
         size = None if alarm.get("size") is None else float(f"{min(alarm['size'], 1e9):.3g}")
         words = state["status"] + ", silent" * state["silent"]
         change = (printable(described(alarm)), _when(alarm)) if alarm else ("", "")
-        rows.append([printable(name), words, alarm.get("count", 0), size, *change, state["rows"], state["missing"]])
+        rows.append(
+            [printable(name), words, alarm.get("count", 0), size, *change, state["rows"], state["missing"]]
+        )
 
     named = min(len(worst), figures.NAMED_ROWS)
     span = (0, status["rows"].max()) if "time" not in alarms.columns else None
-    glance = _image(3.6 if len(worst) > named else 1 + 0.17 * named, lambda ax: figures.fleet(alarms, span=span, ax=ax))
+    glance = _image(
+        3.6 if len(worst) > named else 1 + 0.17 * named, lambda ax: figures.fleet(alarms, span=span, ax=ax)
+    )
     source = resources.files("jaxdrift.plot").joinpath("report.html").read_text("utf-8")
     page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
-    text = page.render(title=printable(title), overview=overview(alarms, status, by_chance), glance=glance, sections=sections, rows=rows, drifted=len(worst))
+    text = page.render(
+        title=printable(title),
+        overview=overview(alarms, status, by_chance),
+        glance=glance,
+        sections=sections,
+        rows=rows,
+        drifted=len(worst),
+    )
     write_atomically(Path(path), text.encode())

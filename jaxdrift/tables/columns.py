@@ -25,7 +25,11 @@ class Table:
 
 
 def check_named(columns: list[str], options: Options) -> None:
-    named = {"--time": [options.time] * (options.time not in (None, "none")), "--stream": options.stream, "--value": options.value}
+    named = {
+        "--time": [options.time] * (options.time not in (None, "none")),
+        "--stream": options.stream,
+        "--value": options.value,
+    }
     for flag, names in named.items():
         for name in names:
             if name not in columns:
@@ -37,9 +41,13 @@ def typed(raw: pl.DataFrame, options: Options, usual_decimal: str | None, notes:
     """`raw`, whose columns are text or already typed, with its time, keys, numbers and other text told apart."""
     check_named(raw.columns, options)
     columns = {column.name: _plain(column) for column in raw.get_columns()}
-    for name in [name for name in columns if name.lower().startswith("unnamed") and name not in options.value]:
+    for name in [
+        name for name in columns if name.lower().startswith("unnamed") and name not in options.value
+    ]:
         if columns[name].null_count() == len(raw) or (name == raw.columns[0] and _counts_rows(columns[name])):
-            notes.append(f"the column with no name in place {raw.columns.index(name)} is empty or numbers the rows, and is left out")
+            notes.append(
+                f"the column with no name in place {raw.columns.index(name)} is empty or numbers the rows, and is left out"
+            )
             del columns[name]
     _join_date_and_time(columns, options, notes)
     time = None if options.time == "none" else options.time or _time_column(columns, options, notes)
@@ -52,7 +60,9 @@ def typed(raw: pl.DataFrame, options: Options, usual_decimal: str | None, notes:
     texts = [name for name in rest if name not in set(numbers)]
 
     written = [columns[name] for name in numbers if columns[name].dtype == pl.String]
-    plain = usual_decimal == "." and all(c.cast(pl.Float64, strict=False).null_count() == c.null_count() for c in written)
+    plain = usual_decimal == "." and all(
+        c.cast(pl.Float64, strict=False).null_count() == c.null_count() for c in written
+    )
     decimal = options.decimal or ("." if plain else decimal_mark(written, usual_decimal))
     result = [_numbers(columns[name], decimal) for name in numbers]
     result += [_text(columns[name], keep_words=name in keys) for name in keys + texts]
@@ -60,12 +70,21 @@ def typed(raw: pl.DataFrame, options: Options, usual_decimal: str | None, notes:
         result.insert(0, _times(columns[time], decimal, options.date_order))
     order = {name: place for place, name in enumerate(columns)}
     frame = pl.DataFrame(sorted(result, key=lambda column: order[column.name]))
-    return Table(_without_blank_rows(frame, [time] * (time is not None) + keys, notes), time, keys, numbers, texts, notes)  # type: ignore[arg-type]
+    return Table(
+        _without_blank_rows(frame, [time] * (time is not None) + keys, options.growing, notes),
+        time,
+        keys,
+        numbers,
+        texts,
+        notes,
+    )  # type: ignore[arg-type]
 
 
 def _plain(column: pl.Series) -> pl.Series:
     if column.dtype.is_nested() or column.dtype in (pl.Binary, pl.Object):
-        raise ValueError(f"column {column.name!r} holds {column.dtype}; store one number or word in each cell")
+        raise ValueError(
+            f"column {column.name!r} holds {column.dtype}; store one number or word in each cell"
+        )
     if column.dtype == pl.Duration:
         return column.dt.total_microseconds() / 1e6
     return column.cast(pl.String) if column.dtype in (pl.Categorical, pl.Enum, pl.Time) else column
@@ -90,7 +109,9 @@ def _is_numeric(column: pl.Series) -> bool:
         return True
     cells = _known(column)
     words = set(trimmed(cells).str.to_lowercase().unique().head(3))
-    return look_numeric(cells).sum() >= len(cells) / 2 or (words <= TRUTH.keys() and words in ({"t", "f"}, {"y", "n"}))
+    return look_numeric(cells).sum() >= len(cells) / 2 or (
+        words <= TRUTH.keys() and words in ({"t", "f"}, {"y", "n"})
+    )
 
 
 def _is_dates(column: pl.Series) -> bool:
@@ -103,8 +124,16 @@ def _is_dates(column: pl.Series) -> bool:
 
 
 def _join_date_and_time(columns: dict[str, pl.Series], options: Options, notes: list[str]) -> None:
-    date, clock = (next((name for name in columns if name.lower() == word), None) for word in ("date", "time"))
-    if date and clock and options.time != "none" and columns[clock].dtype == pl.String and _is_dates(columns[date]):
+    date, clock = (
+        next((name for name in columns if name.lower() == word), None) for word in ("date", "time")
+    )
+    if (
+        date
+        and clock
+        and options.time != "none"
+        and columns[clock].dtype == pl.String
+        and _is_dates(columns[date])
+    ):
         cells = _known(columns[clock])
         if len(cells) and cells.str.contains(r"^\s*\d\d?:\d\d").all():
             columns[clock] = (columns.pop(date).cast(pl.String) + " " + columns[clock]).alias(clock)
@@ -120,12 +149,16 @@ def _time_column(columns: dict[str, pl.Series], options: Options, notes: list[st
     for name in named:
         numbers = parse_numbers(columns[name].cast(pl.String), options.decimal or ".")[0].drop_nulls()
         if name.lower() == "date" and len(numbers) and not numbers.is_sorted() and (numbers < 1e4).any():
-            notes.append(f"column {name!r} holds small numbers out of order, so it is not taken as the time; see --time")
+            notes.append(
+                f"column {name!r} holds small numbers out of order, so it is not taken as the time; see --time"
+            )
         elif len(columns) > 1:
             return name
     if free[:1] == ["0"] and len(columns) > 1:  # with no header, only times since 1970 give themselves away
         numbers = columns["0"].cast(pl.Float64, strict=False).drop_nulls()
-        seconds = len(numbers) > 2 and any(numbers.is_between(9e8 * unit, 4e9 * unit).all() for unit in (1, 1e3))
+        seconds = len(numbers) > 2 and any(
+            numbers.is_between(9e8 * unit, 4e9 * unit).all() for unit in (1, 1e3)
+        )
         if seconds and numbers.is_sorted() and numbers[0] < numbers[-1]:
             notes.append("the first column was read as times since 1970; if it is a stream, give --time none")
             return "0"
@@ -154,16 +187,33 @@ def _text(column: pl.Series, keep_words: bool) -> pl.Series:
 
 def _times(column: pl.Series, decimal: str, order: str | None) -> pl.Series:
     if column.dtype in (pl.Datetime, pl.Date):
-        return column.dt.convert_time_zone("UTC").dt.cast_time_unit("us") if getattr(column.dtype, "time_zone", None) else column.cast(pl.Datetime("us"))
+        return (
+            column.dt.convert_time_zone("UTC").dt.cast_time_unit("us")
+            if getattr(column.dtype, "time_zone", None)
+            else column.cast(pl.Datetime("us"))
+        )
     if column.dtype != pl.String:
         return from_numbers(column)
-    times = parse_dates(column, order) if _is_dates(column) else from_numbers(parse_numbers(column, decimal)[0])
-    _refuse(column, times.is_null() & ~is_missing(column), "a date or a time like the others; choose another column with --time, or --time none")
+    times = (
+        parse_dates(column, order) if _is_dates(column) else from_numbers(parse_numbers(column, decimal)[0])
+    )
+    _refuse(
+        column,
+        times.is_null() & ~is_missing(column),
+        "a date or a time like the others; choose another column with --time, or --time none",
+    )
     return times
 
 
-def _without_blank_rows(frame: pl.DataFrame, required: list[str], notes: list[str]) -> pl.DataFrame:
-    """A row of empty cells is a step with no observation, unless it lacks a time or a key or ends the table."""
+def _without_blank_rows(
+    frame: pl.DataFrame, required: list[str], growing: bool, notes: list[str]
+) -> pl.DataFrame:
+    """Drop the rows of empty cells that are only spacing.
+
+    With no time or key, such a row may be a step with no observation. It is taken as one unless it ends
+    the table, or the table has few of them and no other empty cell. A growing file could change that
+    verdict from one run to the next, so there it is always a step.
+    """
     if not frame.width or min(frame.null_count().row(0)) == 0:
         blank = pl.repeat(False, len(frame), eager=True)
     else:
@@ -171,11 +221,18 @@ def _without_blank_rows(frame: pl.DataFrame, required: list[str], notes: list[st
     for name in required:
         lacking = frame[name].is_null() & ~blank
         if lacking.any():
-            raise CellError(name, int(lacking.arg_max() or 0), "it is empty, so the row has no place in a stream")
-    if not required and blank.any():
+            raise CellError(
+                name, int(lacking.arg_max() or 0), "it is empty, so the row has no place in a stream"
+            )
+    spacing = (
+        not growing and frame.width > 1 and max(frame.null_count().row(0)) == blank.sum() < 0.05 * len(frame)
+    )
+    if not required and blank.any() and not spacing:
         trailing = (~blank).reverse().cum_sum().reverse() == 0
         if (blank & ~trailing).any():
-            notes.append(f"{(blank & ~trailing).sum()} row(s) with every cell empty count as steps with no observation")
+            notes.append(
+                f"{(blank & ~trailing).sum()} row(s) with every cell empty count as steps with no observation"
+            )
         blank = trailing & (not blank.all())
     if blank.any():
         notes.append(f"{blank.sum()} row(s) with every cell empty were skipped")

@@ -13,12 +13,18 @@ MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-FOREIGN = {b"PK\x03\x04": "a zip archive or a spreadsheet", b"\xd0\xcf\x11\xe0": "a spreadsheet", b"%PDF": "a PDF"}
+FOREIGN = {
+    b"PK\x03\x04": "a zip archive or a spreadsheet",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet",
+    b"%PDF": "a PDF",
+}
 
 
 def read_bytes(path: Path) -> bytes:
     """The file, unpacked if it is gzip."""
-    too_large = ValueError(f"it holds more than the limit of {TEXT_LIMIT >> 30} GiB; use plain Parquet, or split it")
+    too_large = ValueError(
+        f"it holds more than the limit of {TEXT_LIMIT >> 30} GiB; use plain Parquet, or split it"
+    )
     if path.stat().st_size > TEXT_LIMIT:
         raise too_large
     with open(path, "rb") as file:
@@ -62,11 +68,15 @@ def decode(content: bytes, encoding: str | None, growing: bool, notes: list[str]
             notes.append("it is not UTF-8 and was read as Windows-1252; if names look wrong, give --encoding")
     except UnicodeError as error:
         line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        raise ValueError(f"line {line} is not {encoding or 'UTF-8 or Windows-1252'} text; give its --encoding") from None
+        raise ValueError(
+            f"line {line} is not {encoding or 'UTF-8 or Windows-1252'} text; give its --encoding"
+        ) from None
     except LookupError:
         raise ValueError(f"--encoding {encoding} is not a known text encoding") from None
     if "\0" in text:
-        raise ValueError(f"line {text.count(chr(10), 0, text.index(chr(0))) + 1} holds a zero byte, so it is not text")
+        raise ValueError(
+            f"line {text.count(chr(10), 0, text.index(chr(0))) + 1} holds a zero byte, so it is not text"
+        )
     text = text.lstrip("\ufeff").rstrip("\x1a")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

@@ -32,7 +32,9 @@ def _codes(column: pl.Series, most: int) -> np.ndarray:
     """Each cell's category, by falling frequency; empty cells are one too."""
     text = column.fill_null("").alias("text")
     common = text.value_counts().sort(["count", "text"], descending=[True, False])["text"].head(most)
-    return text.replace_strict(common, range(len(common)), default=len(common), return_dtype=pl.Int32).to_numpy()
+    return text.replace_strict(
+        common, range(len(common)), default=len(common), return_dtype=pl.Int32
+    ).to_numpy()
 
 
 def as_features(frame: pl.DataFrame) -> np.ndarray:
@@ -56,7 +58,14 @@ class Comparison(NamedTuple):
     columns: pl.DataFrame  # column, kind, effect, pvalue, adjusted, before, after, empty_before, empty_after
 
 
-def compare(first: pl.DataFrame, second: pl.DataFrame, estimator: Estimator | None, permutations: int, method: str, seed: int) -> Comparison:
+def compare(
+    first: pl.DataFrame,
+    second: pl.DataFrame,
+    estimator: Estimator | None,
+    permutations: int,
+    method: str,
+    seed: int,
+) -> Comparison:
     """Test the whole rows, and each column. The frames have the same columns, of float64 or of text.
 
     A column's effect is the Kolmogorov-Smirnov distance, with empty cells below every number, or the
@@ -76,10 +85,16 @@ def compare(first: pl.DataFrame, second: pl.DataFrame, estimator: Estimator | No
             if names is texts:
                 values = np.stack([_codes(pooled[name], MOST_CATEGORIES) for name in names])
             else:
-                values = np.nan_to_num(np.stack([pooled[name].to_numpy() for name in names]), nan=-np.finfo(float).max, posinf=-np.finfo(float).max)
+                values = np.nan_to_num(
+                    np.stack([pooled[name].to_numpy() for name in names]),
+                    nan=-np.finfo(float).max,
+                    posinf=-np.finfo(float).max,
+                )
             each = Categories(count=int(values.max()) + 1) if names is texts else KS()
-            test = permutation_test(values[:, :split, None], values[:, split:, None], each, permutations, seed)
-            effects += test.statistic.tolist()
+            test = permutation_test(
+                values[:, :split, None], values[:, split:, None], each, permutations, seed
+            )
+            effects += test.statistic.astype(float).round(6).tolist()
             pvalues += test.pvalue.tolist()
 
     names = numbers + texts
@@ -98,13 +113,21 @@ def compare(first: pl.DataFrame, second: pl.DataFrame, estimator: Estimator | No
         }
     )
     joint = min(1.0, 2 * min(float(rows.pvalue), min(pvalues) * len(pvalues)))
-    return Comparison(joint, columns.sort(["adjusted", "effect"], descending=[False, True], maintain_order=True))
+    return Comparison(
+        joint, columns.sort(["adjusted", "effect"], descending=[False, True], maintain_order=True)
+    )
 
 
 def _typical(first: pl.Series, second: pl.Series) -> list[str]:
-    """Each side's median, or its share of the category whose share moved most."""
+    """Each side's median, or its share of the category whose share grew most."""
     if first.dtype != pl.String:
         return ["" if side.median() is None else f"median {side.median():.6g}" for side in (first, second)]  # type: ignore[str-bytes-safe]
-    shares = [dict(side.fill_null("(empty)").alias("text").value_counts(normalize=True).iter_rows()) for side in (first, second)]
-    moved = max(sorted(shares[0].keys() | shares[1].keys()), key=lambda c: round(abs(shares[1].get(c, 0) - shares[0].get(c, 0)), 9))
+    shares = [
+        dict(side.fill_null("(empty)").alias("text").value_counts(normalize=True).iter_rows())
+        for side in (first, second)
+    ]
+    moved = max(
+        sorted(shares[0].keys() | shares[1].keys()),
+        key=lambda c: round(shares[1].get(c, 0) - shares[0].get(c, 0), 9),
+    )
     return [f"{side.get(moved, 0):.1%} {moved}" for side in shares]

@@ -10,7 +10,9 @@ import polars as pl
 def _pairs(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     record: dict[str, Any] = {}
     for key, value in pairs:
-        nested = {f"{key}.{inner}": cell for inner, cell in value.items()} if isinstance(value, dict) else None
+        nested = (
+            {f"{key}.{inner}": cell for inner, cell in value.items()} if isinstance(value, dict) else None
+        )
         if isinstance(value, list):
             nested = {f"{key}.{place}": cell for place, cell in enumerate(value)}
         for name, cell in ({key.strip(): value} if nested is None else nested).items():

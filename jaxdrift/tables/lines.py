@@ -45,10 +45,16 @@ class LineReader:
         self.names = names
         check_named(names, options)
         free = [name for name in names if name not in (*options.stream, *options.value)]
-        dated = [name for name, date in zip(names, look_like_dates(pl.Series(cells)), strict=True) if date and name in free]
+        dated = [
+            name
+            for name, date in zip(names, look_like_dates(pl.Series(cells)), strict=True)
+            if date and name in free
+        ]
         found = next(iter([name for name in free if name.lower() in TIME_NAMES] + dated), None)
         self.time = None if options.time == "none" else options.time or found
-        self.keys = list(options.stream) or [name for name in free if name.lower() in KEY_NAMES and name != self.time]
+        self.keys = list(options.stream) or [
+            name for name in free if name.lower() in KEY_NAMES and name != self.time
+        ]
         return not header
 
     def _cells(self, line: str) -> list[str]:
@@ -63,7 +69,9 @@ class LineReader:
     def _values(self, names: Any) -> list[str]:
         return [name for name in self.options.value or names if name != self.time and name not in self.keys]
 
-    def read(self, lines: list[str], refused: Callable[[pl.DataFrame], tuple[pl.Series, str]]) -> Table | None:
+    def read(
+        self, lines: list[str], refused: Callable[[pl.DataFrame], tuple[pl.Series, str]]
+    ) -> Table | None:
         """The good rows of `lines`. Each bad line goes to `reject`, as does one with a value that is `refused`."""
         numbers, rows = self._split(lines)
         if not rows:
@@ -75,7 +83,9 @@ class LineReader:
             for line, cell in frame.filter(bad.fill_null(False)).select("line", column).iter_rows():
                 faults.setdefault(line, f"{cell or ''!r} {cause}")
 
-        decimal = self.options.decimal or ("," if self.delimiter == ";" and frame["cell"].str.contains(",").any() else ".")
+        decimal = self.options.decimal or (
+            "," if self.delimiter == ";" and frame["cell"].str.contains(",").any() else "."
+        )
         values, bad = parse_numbers(frame["cell"], decimal)
         note(bad, "cell", "is not a number; name a key column with --stream, or the numbers with --value")
         bad, cause = refused(frame.with_columns(value=values))
@@ -103,7 +113,9 @@ class LineReader:
                     raise ValueError("it is not valid text; see --encoding")
                 row = parse_record(line) if self.delimiter is None else self._cells(line)
                 if self.delimiter is not None and len(row) != len(self.names):
-                    raise ValueError(f"it has {len(row)} cell(s), but the table has {len(self.names)} column(s)")
+                    raise ValueError(
+                        f"it has {len(row)} cell(s), but the table has {len(self.names)} column(s)"
+                    )
             except ValueError as error:
                 if self.names and not self._settled():
                     raise
@@ -141,9 +153,17 @@ class LineReader:
         key = pl.repeat("", len(rows), eager=True)
         for place, name in enumerate(self.keys):
             key = key + "/" * (place > 0) + texts(name).str.normalize("NFC")
-        each = pl.DataFrame({"line": numbers, "key": key, "time": texts(self.time) if self.time else None, "count": counts})
-        each = each.filter(pl.col("count") > 0).select(pl.exclude("count").repeat_by("count").explode()) if set(counts) != {1} else each.drop("count")
-        return each.with_columns(column=pl.Series(columns, dtype=pl.String), cell=pl.Series(cells, dtype=pl.String))
+        each = pl.DataFrame(
+            {"line": numbers, "key": key, "time": texts(self.time) if self.time else None, "count": counts}
+        )
+        each = (
+            each.filter(pl.col("count") > 0).select(pl.exclude("count").repeat_by("count").explode())
+            if set(counts) != {1}
+            else each.drop("count")
+        )
+        return each.with_columns(
+            column=pl.Series(columns, dtype=pl.String), cell=pl.Series(cells, dtype=pl.String)
+        )
 
     def _times(self, cells: pl.Series) -> pl.Series:
         """As the first good time is written: dates or numbers."""
@@ -172,6 +192,12 @@ class LineReader:
             extra |= {self.keys[0]: first["stream"]} if self.keys else {}
             return Table(frame.with_columns(**extra), self.time, self.keys[:1], names, [], [])
         column, lone = pl.col("column"), self._values(self.names)
-        name = pl.when(column.is_in(lone * (len(lone) == 1))).then("stream").otherwise(pl.col("stream") + "/" + column)
-        frame = cells.select(*[time] * (time is not None), stream=name if self.keys else column, value="value")
+        name = (
+            pl.when(column.is_in(lone * (len(lone) == 1)))
+            .then("stream")
+            .otherwise(pl.col("stream") + "/" + column)
+        )
+        frame = cells.select(
+            *[time] * (time is not None), stream=name if self.keys else column, value="value"
+        )
         return Table(frame, time, ["stream"], ["value"], [], [])

@@ -6,7 +6,9 @@ from jaxdrift.tables.options import CellError
 
 MISSING = ["", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none", "nil", "missing", "-", "--", "\u2013", "\u2014", "?", ".", "\\n"]  # fmt: skip
 TRUTH = {"true": "1", "yes": "1", "t": "1", "y": "1", "false": "0", "no": "0", "f": "0", "n": "0"}
-_GROUPED = r"^[+-]?(?:[1-9]\d{{0,2}}(?:{0}\d{{3}})+|[1-9]\d?(?:{0}\d\d)+{0}\d{{3}})(?:{1}\d*)?$"  # also by lakhs
+_GROUPED = (
+    r"^[+-]?(?:[1-9]\d{{0,2}}(?:{0}\d{{3}})+|[1-9]\d?(?:{0}\d\d)+{0}\d{{3}})(?:{1}\d*)?$"  # also by lakhs
+)
 _PLAIN = r"^[+-]?\d*{0}\d+(?:e[+-]?\d+)?$"
 _MARKS = {".": r"\.", ",": ","}
 
@@ -22,7 +24,9 @@ def is_missing(column: pl.Series) -> pl.Series:
 def _tidy(column: pl.Series) -> pl.Series:
     text = trimmed(column).str.to_lowercase().str.replace_all("\u2212", "-").replace(TRUTH)
     text = text.str.replace(r"^\((.*\d.*)\)$", "-$1").str.replace_all(r"^([+-]?)[$€£¥]\s*|\s*[$€£¥]$", "$1")
-    return text.str.replace_all(r"(\d)[\s'\u{2019}_](\d{3})\b", "$1$2").str.replace_all(r"(\d)[\s'\u{2019}_](\d{3})\b", "$1$2")
+    return text.str.replace_all(r"(\d)[\s'\u{2019}_](\d{3})\b", "$1$2").str.replace_all(
+        r"(\d)[\s'\u{2019}_](\d{3})\b", "$1$2"
+    )
 
 
 def _reads_with(text: pl.Series, decimal: str) -> pl.Series:
@@ -48,7 +52,11 @@ def decimal_mark(columns: list[pl.Series], usual: str | None) -> str:
     if any(votes.values()) or doubt is None:
         return "," if votes[","] > votes["."] else "."
     column, row = doubt
-    raise CellError(column.name, row, f"{column[row]!r} may have a decimal mark or a thousands separator; give --decimal . or --decimal ,")
+    raise CellError(
+        column.name,
+        row,
+        f"{column[row]!r} may have a decimal mark or a thousands separator; give --decimal . or --decimal ,",
+    )
 
 
 def parse_numbers(column: pl.Series, decimal: str) -> tuple[pl.Series, pl.Series]:
@@ -60,8 +68,14 @@ def parse_numbers(column: pl.Series, decimal: str) -> tuple[pl.Series, pl.Series
     text = _tidy(column)
     percent = text.str.ends_with("%")
     text = text.str.strip_suffix("%").str.strip_chars()
-    fits = _reads_with(text, decimal) | ~text.str.contains(r"[.,]") | text.str.contains(rf"^[+-]?\d+{_MARKS[decimal]}$")
-    text = text.str.replace_all("," if decimal == "." else ".", "", literal=True).str.replace(",", ".", literal=True)
+    fits = (
+        _reads_with(text, decimal)
+        | ~text.str.contains(r"[.,]")
+        | text.str.contains(rf"^[+-]?\d+{_MARKS[decimal]}$")
+    )
+    text = text.str.replace_all("," if decimal == "." else ".", "", literal=True).str.replace(
+        ",", ".", literal=True
+    )
     numbers = text.cast(pl.Float64, strict=False).set(~fits.fill_null(False), None).fill_nan(None)
     numbers = (numbers / 100).zip_with(percent.fill_null(False), numbers)
     return numbers.alias(column.name), numbers.is_null() & ~is_missing(column)

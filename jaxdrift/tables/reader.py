@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import io
+import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -32,7 +33,9 @@ class Source:
         with self._blamed():
             self._slice, self.rows, self.width = self._open()
             if self.width > COLUMN_LIMIT:
-                raise ValueError(f"it has {self.width:,} columns, and the limit is {COLUMN_LIMIT:,}; use a long table")
+                raise ValueError(
+                    f"it has {self.width:,} columns, and the limit is {COLUMN_LIMIT:,}; use a long table"
+                )
         self._step = self.rows + 1 if self._line else max(1, PIECE_CELLS // max(self.width, 1))
 
     @property
@@ -63,11 +66,13 @@ class Source:
             rows = lazy.select(pl.len()).collect().item()
             return lambda first, count: lazy.slice(first, count).collect(), rows, len(lazy.collect_schema())
         if start.startswith(b"\x93NUMPY"):
-            return _from_array(np.load(self.path, mmap_mode="r") if in_place else np.load(io.BytesIO(content)))
+            return _from_array(
+                np.load(self.path, mmap_mode="r") if in_place else np.load(io.BytesIO(content))
+            )
         text = decode(content, self.options.encoding, self.options.growing, self.notes)
-        if text[:4096].lstrip().startswith("{"):
+        if re.match(r"(\s*(#|//).*\n)*\s*\{", text[:4096]):
             frame, self._line = read_json_lines(text)
-        elif self.path.suffix == ".json" and text[:4096].lstrip().startswith("["):
+        elif re.match(r"\s*\[\s*[\[{]", text[:4096]):
             raise ValueError("it is a JSON array; write JSON Lines, with one object on each line")
         else:
             frame, delimiter, self._line = read_delimited(text, self.options, self.notes)
@@ -78,12 +83,16 @@ class Source:
         with self._blamed(first):
             if not self.rows:
                 raise ValueError("it has no rows")
-            return typed(self._slice(first, count), options, self._usual_decimal, self.notes if first == 0 else [])
+            return typed(
+                self._slice(first, count), options, self._usual_decimal, self.notes if first == 0 else []
+            )
 
     def whole(self) -> Table:
         """All the rows, in the file's order."""
         if self.rows * self.width > WHOLE_CELLS:
-            raise ValueError(f"{self.path}: it has {self.rows * self.width:,} cells, and the limit here is {WHOLE_CELLS:,}")
+            raise ValueError(
+                f"{self.path}: it has {self.rows * self.width:,} cells, and the limit here is {WHOLE_CELLS:,}"
+            )
         self._whole = self._whole or self._typed(0, self.rows, self.options)
         return self._whole
 
@@ -94,7 +103,12 @@ class Source:
         first = self._typed(0, self._step, self.options)
         yield first
         # Later pieces keep the first one's roles.
-        settled = dataclasses.replace(self.options, time=first.time or "none", stream=tuple(first.keys), value=tuple(first.numbers + first.texts))
+        settled = dataclasses.replace(
+            self.options,
+            time=first.time or "none",
+            stream=tuple(first.keys),
+            value=tuple(first.numbers + first.texts),
+        )
         for start in range(self._step, self.rows, self._step):
             yield self._typed(start, self._step, settled)
 
@@ -103,13 +117,25 @@ class Source:
         summary, samples, ordered = None, [], True
         for table in self.unordered_pieces():
             time = pl.col(table.time).to_physical().cast(pl.Float64) if table.time else pl.lit(0.0)
-            key = pl.concat_str(map(pl.selectors.by_name, table.keys), separator="/") if table.keys else pl.lit("")
+            key = (
+                pl.concat_str(map(pl.selectors.by_name, table.keys), separator="/")
+                if table.keys
+                else pl.lit("")
+            )
             rows = table.frame.with_columns(_key=key, _time=time).select("_key", "_time")
-            piece = rows.group_by("_key").agg(rows=pl.len().cast(pl.Int64), first=pl.min("_time"), last=pl.max("_time"))
+            piece = rows.group_by("_key").agg(
+                rows=pl.len().cast(pl.Int64), first=pl.min("_time"), last=pl.max("_time")
+            )
             samples.append(rows["_time"].gather_every(97).to_numpy().copy())
             if summary is not None:
-                ordered &= summary.join(piece, on="_key").filter(pl.col("first_right") < pl.col("last")).is_empty()
-                piece = pl.concat([summary, piece]).group_by("_key").agg(pl.sum("rows"), pl.min("first"), pl.max("last"))
+                ordered &= (
+                    summary.join(piece, on="_key").filter(pl.col("first_right") < pl.col("last")).is_empty()
+                )
+                piece = (
+                    pl.concat([summary, piece])
+                    .group_by("_key")
+                    .agg(pl.sum("rows"), pl.min("first"), pl.max("last"))
+                )
             summary = piece
         assert summary is not None
         cuts = np.quantile(np.concatenate(samples), np.linspace(0, 1, len(samples) + 1)[1:-1])
@@ -130,9 +156,17 @@ class Source:
 
 def _from_array(array: np.ndarray) -> tuple[Callable[[int, int], pl.DataFrame], int, int]:
     if array.dtype.names is not None and array.ndim == 1:
-        return lambda first, count: pl.from_numpy(np.array(array[first : first + count])), len(array), len(array.dtype.names)
+        return (
+            lambda first, count: pl.from_numpy(np.array(array[first : first + count])),
+            len(array),
+            len(array.dtype.names),
+        )
     if array.ndim not in (1, 2) or array.dtype.kind not in "biuf":
-        raise ValueError(f"it holds {array.dtype} of shape {array.shape}, not numbers shaped (time,) or (time, streams)")
+        raise ValueError(
+            f"it holds {array.dtype} of shape {array.shape}, not numbers shaped (time,) or (time, streams)"
+        )
     rows = array[:, None] if array.ndim == 1 else array
     names = list(map(str, range(rows.shape[1])))
-    return lambda first, count: pl.from_numpy(rows[first : first + count].astype(np.float64), names, orient="row"), *rows.shape
+    return lambda first, count: pl.from_numpy(
+        rows[first : first + count].astype(np.float64), names, orient="row"
+    ), *rows.shape

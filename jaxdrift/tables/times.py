@@ -21,7 +21,9 @@ def look_like_dates(cells: pl.Series) -> pl.Series:
     text = _tidy(cells)
     parts = text.str.extract_groups(_DATE).struct
     named = text.str.contains("|".join(MONTHS))
-    return (parts["a"].is_not_null() & (named | text.str.contains(r"^\d+(?:-\d+-|/\d+/|\.\d\d?\.)\d"))).fill_null(False)
+    return (
+        parts["a"].is_not_null() & (named | text.str.contains(r"^\d+(?:-\d+-|/\d+/|\.\d\d?\.)\d"))
+    ).fill_null(False)
 
 
 def _tidy(column: pl.Series) -> pl.Series:
@@ -56,14 +58,27 @@ def parse_dates(column: pl.Series, order: str | None) -> pl.Series:
 
     year = number(pl.when(year_first).then(a).otherwise(c))
     year = pl.when(year < 69).then(year + 2000).when(year < 100).then(year + 1900).otherwise(year)
-    month = pl.when(month_first).then(a).otherwise(b).str.slice(0, 3).replace(MONTHS, [str(i + 1) for i in range(12)])
+    month = (
+        pl.when(month_first)
+        .then(a)
+        .otherwise(b)
+        .str.slice(0, 3)
+        .replace(MONTHS, [str(i + 1) for i in range(12)])
+    )
     day = pl.when(year_first).then(c).when(month_first).then(b).otherwise(a)
     hour, half = number(pl.col("hour")).fill_null(0), pl.col("half")
-    hour = pl.when(half.is_null()).then(hour).when(hour <= 12).then(hour % 12 + 12 * (half == "pm").cast(pl.Int64))
+    hour = (
+        pl.when(half.is_null())
+        .then(hour)
+        .when(hour <= 12)
+        .then(hour % 12 + 12 * (half == "pm").cast(pl.Int64))
+    )
     clock = [pl.col(name).fill_null("00") for name in ("minute", "second")]
     times = pl.format("{}-{}-{} {}:{}:{}", year, month, day, hour, *clock)
     times = times.str.to_datetime("%Y-%m-%d %H:%M:%S", time_unit="us", strict=False)
-    times += pl.duration(microseconds=number(pl.col("fraction").fill_null("").str.pad_end(6, "0").str.slice(0, 6)))
+    times += pl.duration(
+        microseconds=number(pl.col("fraction").fill_null("").str.pad_end(6, "0").str.slice(0, 6))
+    )
 
     zoned = parts["zone"].is_not_null()
     if zoned.any():
@@ -89,5 +104,7 @@ def _order(column: pl.Series, parts: pl.DataFrame) -> str:
         return "dmy" if day_first else "mdy"
     row = parts["index"][0]
     raise AmbiguousDates(
-        column.name, row, f"in {column[row]!r} it is not clear which is the day and which the month; give --date-order dmy, mdy or ymd"
+        column.name,
+        row,
+        f"in {column[row]!r} it is not clear which is the day and which the month; give --date-order dmy, mdy or ymd",
     )

@@ -102,7 +102,7 @@ class MarginalBinning(Binning):
     """
 
     bins: int = static(4, "[2, 1024]")
-    edges: str = static("equidistant", ("equidistant", "equilikely"))
+    edges: str = static("equilikely", ("equidistant", "equilikely"))
 
     def assign(self, window: Array, key: Array) -> tuple[Array, int]:
         values = window.T if self.edges == "equilikely" else standardized(window)

@@ -15,7 +15,9 @@ def standardized(window: Array) -> Array:
     """
     values = window.T
     kept = inliers(values, jnp.ones(values.shape, bool))
-    flat = jnp.where(kept, values, -jnp.inf).max(1, keepdims=True) == jnp.where(kept, values, jnp.inf).min(1, keepdims=True)
+    flat = jnp.where(kept, values, -jnp.inf).max(1, keepdims=True) == jnp.where(kept, values, jnp.inf).min(
+        1, keepdims=True
+    )
     kept |= flat
     deviations = jnp.where(varying(values)[:, None], values - masked_mean(values, kept), 0)
     # Dividing by the mean deviation first keeps the squares inside float32 at any scale.
@@ -61,5 +63,3 @@ def squared_distances(values: Array) -> Array:
         return total + (feature[:, None] - feature[None]) ** 2, None
 
     return lax.scan(add, jnp.zeros((values.shape[1],) * 2, values.dtype), values, unroll=16)[0]
-
-

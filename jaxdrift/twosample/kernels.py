@@ -35,7 +35,9 @@ def curves(estimator: Estimator, windows: Array, key: Array, times: Array) -> Ar
     return lax.map(both, _describe(estimator, windows, key))
 
 
-def search_statistics(estimator: Estimator, windows: Array, key: Array, times: Array, baselines: Array) -> Array:
+def search_statistics(
+    estimator: Estimator, windows: Array, key: Array, times: Array, baselines: Array
+) -> Array:
     """The peak of the evened curve, (windows, arrangements). `baselines` is NaN where no split is allowed."""
     rows = windows.shape[1]
     step = -(-rows // NULL_SPLITS)
@@ -45,7 +47,9 @@ def search_statistics(estimator: Estimator, windows: Array, key: Array, times: A
 
         def peak(one: Array) -> Array:
             curve = estimator._curve(descriptor, one, step)
-            return jnp.where(jnp.isnan(baseline), -jnp.inf, excess(curve, baseline) * estimator._weights(rows, step)).max()
+            return jnp.where(
+                jnp.isnan(baseline), -jnp.inf, excess(curve, baseline) * estimator._weights(rows, step)
+            ).max()
 
         return lax.map(peak, times)
 

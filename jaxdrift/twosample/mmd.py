@@ -46,7 +46,9 @@ class MMD(Estimator):
         """The kernel matrix up to a constant, or the centred features whose products approximate it."""
         if self.bandwidth is None:
             values = standardized(window)
-            values /= jnp.sqrt(_median_positive(squared_distances(values[:, :: -(-len(window) // BANDWIDTH_ROWS)])))
+            values /= jnp.sqrt(
+                _median_positive(squared_distances(values[:, :: -(-len(window) // BANDWIDTH_ROWS)]))
+            )
         else:
             values = window.T / self.bandwidth
         widths = [2 ** (i - (self.scales - 1) / 2) for i in range(self.scales)]
@@ -76,7 +78,9 @@ class MMD(Estimator):
         size, rows = sides.sum(axis=1), sides.shape[1]
         signed = sides - size[:, None] / rows
         width = 64 * -(-rows // (64 * 3))
-        strips = [(start, signed[:, start:], signed[:, start : start + width]) for start in range(0, rows, width)]
+        strips = [
+            (start, signed[:, start:], signed[:, start : start + width]) for start in range(0, rows, width)
+        ]
 
         def quadratic_forms(kernel: Array) -> Array:
             """s' K s for each row s of `signed`. By symmetry, the blocks above the diagonal are not needed."""
@@ -136,7 +140,9 @@ def _norm(matrix: Array) -> Array:
 
 def _evened(kernel: Array) -> Array:
     """Scaled so that its centred entries off the diagonal, which alone vary with the sides, have mean square 1."""
-    return kernel * len(kernel) / _norm(jnp.where(jnp.eye(len(kernel), dtype=bool), 0, _doubly_centred(kernel)))
+    return (
+        kernel * len(kernel) / _norm(jnp.where(jnp.eye(len(kernel), dtype=bool), 0, _doubly_centred(kernel)))
+    )
 
 
 def _median_positive(values: Array) -> Array:

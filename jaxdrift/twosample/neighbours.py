@@ -28,7 +28,7 @@ class LDD(Estimator):
         k: Neighbours of each row, at most a third of the rows.
     """
 
-    k: int = static(20, "[1, inf)")
+    k: int = static(10, "[1, inf)")
 
     def describe(self, window: Array, key: Array) -> Any:
         k = max(1, min(self.k, len(window) // 3))
@@ -87,7 +87,9 @@ class KNNDivergence(Estimator):
     def _distances(self, descriptors: Any, times: Array, split: Array) -> Array:
         # The observed sides may lie far apart and need every rank; the permuted ones need few.
         parts = [times[:1], times[1:]] if len(times) > 1 else [times]
-        return jnp.concatenate([Estimator._distances(self, descriptors, part, split) for part in parts], axis=1)
+        return jnp.concatenate(
+            [Estimator._distances(self, descriptors, part, split) for part in parts], axis=1
+        )
 
     def compare(self, descriptor: Neighbours, sides: Array) -> Array:
         first = sides.T

@@ -40,7 +40,10 @@ def test_other_settings_keep_the_promises(detector):
 def test_every_detector_survives_a_long_stream(kind):
     stream = None
     if kind is jd.HDDDM:  # small batches, since there are 2**24 of them
-        stream = np.random.default_rng(0).integers(4, size=(160, 9, 1)) + 9.0 * (np.arange(160) // 40)[:, None, None]
+        stream = (
+            np.random.default_rng(0).integers(4, size=(160, 9, 1))
+            + 9.0 * (np.arange(160) // 40)[:, None, None]
+        )
     check_detector(kind(), stream, promises=[6])
 
 
@@ -63,7 +66,9 @@ class ForgetsBetweenChunks(Cusum):
 
 class Nosy(Cusum):
     def _scan_fleet(self, state, xs, length, plan):
-        return super()._scan_fleet(state, xs._replace(high=xs.high - xs.high[:, :1] * (xs.high.shape[1] > 1)), length, plan)
+        return super()._scan_fleet(
+            state, xs._replace(high=xs.high - xs.high[:, :1] * (xs.high.shape[1] > 1)), length, plan
+        )
 
 
 class Poisoned(Cusum):

@@ -1,0 +1,71 @@
+import numpy as np
+import polars as pl
+import pytest
+
+
+def table(seed, rows=300):
+    random = np.random.default_rng(seed)
+    return pl.DataFrame(
+        {
+            "same": random.normal(size=rows),
+            "x": random.normal(size=rows),
+            "kind": random.choice(["a", "b"], rows),
+        }
+    )
+
+
+def changed(outcome):
+    return outcome.rows.filter("changed")["column"].to_list()
+
+
+@pytest.mark.parametrize(
+    ("change", "names"),
+    [
+        ({}, []),
+        ({"x": pl.col("x") + 1}, ["x"]),
+        ({"x": pl.when(pl.int_range(300) % 2 == 0).then("x")}, ["x"]),
+        ({"kind": pl.when(pl.int_range(300) % 4 > 0).then("kind").otherwise(pl.lit("new"))}, ["kind"]),
+    ],
+    ids=["none", "shift", "empty cells", "new category"],
+)
+def test_compare_names_what_changed(command, change, names):
+    table(0).write_csv("a.csv"), table(1).with_columns(**change).write_csv("b.csv")
+    outcome = command("compare a.csv b.csv --format csv --fail-on-drift")
+    assert changed(outcome) == names and outcome.status == len(names)
+
+
+def test_the_joint_verdict_sees_what_no_column_does(command):
+    table(0).write_csv("a.csv"), table(1).with_columns(x="same").write_csv("b.csv")
+    assert command("compare a.csv b.csv").out.startswith(
+        "The tables differ (p = 0.002; 300 and 300 rows). 0 of 3"
+    )
+
+
+def test_a_thousand_unchanged_columns(command):
+    for seed, name in enumerate("ab"):
+        np.save(name, np.random.default_rng(seed).normal(size=(40, 1000)))
+    outcome = command("compare a.npy b.npy --format csv --permutations 999")
+    assert changed(outcome) == [] and "too few ever to flag one" in outcome.err
+
+
+def test_a_column_that_changes_type_is_refused(command):
+    table(0).write_csv("a.csv"), table(1).with_columns(x="kind").write_csv("b.csv")
+    assert "column 'x' holds numbers in a.csv and text in b.csv" in command("compare a.csv b.csv").err
+
+
+def test_the_halves_of_a_real_table(command, data_folder):
+    rows = pl.read_csv(data_folder / "tables/elec2.csv", infer_schema=False)
+    found = []
+    for order in (rows, rows.sample(fraction=1, shuffle=True, seed=0)):
+        order[:22656].write_csv("a.csv"), order[22656:].write_csv("b.csv")
+        found.append(set(changed(command("compare a.csv b.csv --format csv"))))
+    assert found[0] >= {"nswprice", "vicprice", "vicdemand", "transfer"} and not found[0] & {"day", "period"}
+    assert found[1] == set()
+
+
+def test_locate_gives_the_row_and_the_time(command):
+    rows = table(0, 120).with_columns(
+        x=pl.col("x") + 6 * (pl.int_range(120) >= 80), time=1000 + pl.int_range(120)
+    )
+    rows.reverse().write_csv("t.csv")
+    assert command("locate t.csv --permutations 99 --format csv").rows.row(0) == (80, 1080, 0.01, True)
