@@ -103,10 +103,15 @@ def compare(name):
         return np.median(rates[ours] / rates[theirs])
 
     return [
-        name + "*" * (loop is None), f"{np.median(rates['river']) / 1e6:.2g}", f"{np.median(rates['float64']) / 1e6:.3g}",
-        *(f"{ratio(label, 'river'):,.0f}" for label in ("float64", "float32", "single")), target or "",
-        f"{ratio('float64', 'loop'):.2f}" if loop else "", agreement, f"{first['float64'] - np.median(times['float64']):.1f}",
-    ]  # fmt: skip
+        name + "*" * (loop is None),
+        f"{np.median(rates['river']) / 1e6:.2g}",
+        f"{np.median(rates['float64']) / 1e6:.3g}",
+        *(f"{ratio(label, 'river'):,.0f}" for label in ("float64", "float32", "single")),
+        target or "",
+        f"{ratio('float64', 'loop'):.2f}" if loop else "",
+        agreement,
+        f"{first['float64'] - np.median(times['float64']):.1f}",
+    ]
 
 
 def scaling():
@@ -115,9 +120,11 @@ def scaling():
     for shape in shapes:
         program = (
             "import time, numpy as np, jaxdrift as jd;"
-            f"data = np.empty({shape}, np.float32); data[:] = np.random.default_rng(0).normal(size={shape[1]});"
+            f"data = np.empty({shape}, np.float32); data[:] = "
+            f"np.random.default_rng(0).normal(size={shape[1]});"
             f"data[::2] *= -1; data[{shape[0] // 2}:] += 9; jd.run(jd.{detector}, data); times = []\n"
-            f"for _ in range(3): t = time.perf_counter(); jd.run(jd.{detector}, data); times.append(time.perf_counter() - t)\n"
+            f"for _ in range(3): t = time.perf_counter(); jd.run(jd.{detector}, data); "
+            "times.append(time.perf_counter() - t)\n"
             "print(sorted(times)[1])"
         )
         (took,), _, peak = in_process(["-c", program])

@@ -40,13 +40,27 @@ COLUMNS = [
     ("Precision accuracy at 12%", {"displacement": 0.12}),
 ]
 CANDIDATES = {
-    "RF": [{"trees": 32}, {"degree": 1}, {"degree": 4}, {"forest": False}, {"min_leaf": 20}, {"depth": 2}, {"feature_share": 0.35}],
-    "Rnd Pj": [{"bins": 2}, {"bins": 8}, {"edges": "equilikely"}, {"projections": 200}, {"aggregate": "max"}],
+    "RF": [
+        {"trees": 32},
+        {"degree": 1},
+        {"degree": 4},
+        {"forest": False},
+        {"min_leaf": 20},
+        {"depth": 2},
+        {"feature_share": 0.35},
+    ],
+    "Rnd Pj": [
+        {"bins": 2},
+        {"bins": 8},
+        {"edges": "equidistant"},
+        {"projections": 200},
+        {"aggregate": "max"},
+    ],
     "Marg": [{"bins": 2}, {"bins": 8}, {"edges": "equidistant"}, {"aggregate": "max"}],
     "Rnd Tree": [{"depth": 2}, {"depth": 3}, {"depth": 5}, {"trees": 128}],
     "MMD": [{"scales": 3}, {"scales": 5}],
     "LDD": [{"k": 5}, {"k": 20}, {"k": 40}],
-}  # fmt: skip
+}
 
 
 def sources():
@@ -66,7 +80,8 @@ def tables():
     began = time.perf_counter()
     found = studies.study(ESTIMATORS, sources(), seed=1)
     print(
-        f"Tables 2 and 3 took {time.perf_counter() - began:.0f} s, compilation included. Ours, then (the paper's).\n"
+        f"Tables 2 and 3 took {time.perf_counter() - began:.0f} s, compilation included. Ours, then (the "
+        "paper's).\n"
     )
     paper = (
         np.array([[row.split() for row in pair] for pair in PAPER.values()], int).reshape(7, 2, 6, 2) / 100
@@ -74,7 +89,8 @@ def tables():
     for number, (title, which) in enumerate(COLUMNS):
         ours, theirs = grid(found, **which), paper[:, number // 2, :, number % 2]
         print(
-            f"{title}: {(ours.round(2) >= theirs - 0.0501).sum()} of 42 cells are no more than 0.05 below the paper's.\n"
+            f"{title}: {(ours.round(2) >= theirs - 0.0501).sum()} of 42 cells are no more than 0.05 below "
+            "the paper's.\n"
         )
         cells = [
             [f"{a:.2f} ({b:.2f})" for a, b in zip(*pair, strict=True)]
@@ -151,7 +167,8 @@ def distances():
         [[n, *(f"{v:.2f}" for v in row)] for n, row in zip(descriptors, found.mean(0), strict=True)],
     )
     print(
-        f"Mean range over descriptors {np.ptp(found, axis=1).mean():.3f}, over distances {np.ptp(found, axis=2).mean():.3f}.\n"
+        f"Mean range over descriptors {np.ptp(found, axis=1).mean():.3f}, over distances "
+        f"{np.ptp(found, axis=2).mean():.3f}.\n"
     )
 
 

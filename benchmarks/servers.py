@@ -70,7 +70,8 @@ if __name__ == "__main__":
     for name, (rows, run_length, allowed) in SETS.items():
         data = load(name)
         print(
-            f"{name}: {data.shape[1]} streams, reference {rows:,} rows, run length {run_length:,}, found within {allowed:,} steps\n"
+            f"{name}: {data.shape[1]} streams, reference {rows:,} rows, run length {run_length:,}, found "
+            f"within {allowed:,} steps\n"
         )
         rivals = {
             "LevelSpread, calibrated": None,

@@ -117,7 +117,8 @@ def main(frouros):
         ("100,000 permutations of 1,000 + 1,000 rows", (2, 1000, 10), 100_000),
         ("10,000 tests of 75 + 75 rows", (2, 10_000, 75, 10), 1000),
     ):
-        program = f"import numpy as np, jaxdrift as jd; jd.permutation_test(*np.random.normal(size={shape}), permutations={permutations})"
+        program = f"import numpy as np, jaxdrift as jd; x, y = np.random.normal(size={shape});"
+        program += f"jd.permutation_test(x, y, permutations={permutations})"
         _, took, peak = in_process(["-c", program])
         rows.append([label, f"{took:.1f}", f"{peak:,.0f}"])
     print_table(["MMD in a new process", "Seconds", "Peak MB"], rows)

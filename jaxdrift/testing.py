@@ -1,6 +1,7 @@
 """The check that a detector keeps the promises of the contract."""
 
 import dataclasses
+import functools
 import re
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -181,17 +182,15 @@ def _refuses(call: Callable[[], Any], what: str, *words: str) -> None:
 def _errors(detector: Detector, stream: np.ndarray) -> None:
     for field in dataclasses.fields(detector):
         if type(getattr(detector, field.name)) in (int, float):
-            bad = {field.name: np.nan}
-            _refuses(
-                lambda bad=bad: dataclasses.replace(detector, **bad), f"{field.name}=nan", field.name, "nan"
-            )  # type: ignore[misc]
+            make = functools.partial(dataclasses.replace, detector, **{field.name: np.nan})
+            _refuses(make, f"{field.name}=nan", field.name, "nan")
     state = detector.init(stream[0])
     _refuses(lambda: detector.step(state, stream), "a whole stream in step", "scan", "run")
     _refuses(lambda: detector.scan(state, stream[:, None]), "a fleet in scan", "shape")
 
 
 def _compilation(detector: Detector, stream: np.ndarray) -> None:
-    traces = []
+    traces: list[None] = []
 
     @jax.jit
     def scan(detector: Detector, xs: jax.Array) -> Any:

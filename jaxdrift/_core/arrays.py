@@ -17,7 +17,7 @@ def as_numbers(name: str, data: Any) -> Any:
         if hasattr(data, "columns"):
             return _frame(name, data)
     if isinstance(data, np.ma.MaskedArray):
-        return data.astype(np.float64).filled(np.nan)
+        return np.ma.filled(data.astype(np.float64), np.nan)
     try:
         values = np.asarray(data)
     except ValueError as error:

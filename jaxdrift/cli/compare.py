@@ -64,19 +64,23 @@ def compare(
     permutations = permutations or min(max(999, 2 * needed + 1), 9999)
     if permutations < needed:
         tell(
-            f"{permutations:,} permutations are too few ever to flag one column among {count:,} by itself; that takes --permutations {needed}",
+            f"{permutations:,} permutations are too few ever to flag one column among {count:,} by "
+            f"itself; that takes --permutations {needed}",
             "warning",
         )
     pvalue, columns = differences.compare(frames[0], frames[1], chosen, permutations, method, seed or 0)
     columns = columns.insert_column(1, (columns["adjusted"] <= level).alias("changed"))
 
     differ = pvalue <= level
-    verdict = f"{'The tables differ' if differ else 'No difference found'} (p = {pvalue:.3g}; {len(frames[0]):,} and {len(frames[1]):,} rows)."
-    verdict += f" {columns['changed'].sum()} of {count} column(s) changed, at level {level:g} after the {method} correction."
+    verdict = (
+        f"{'The tables differ' if differ else 'No difference found'} "
+        f"(p = {pvalue:.3g}; {len(frames[0]):,} and {len(frames[1]):,} rows). "
+        f"{columns['changed'].sum()} of {count} column(s) changed, at level {level:g} after the {method} correction."
+    )
     if form == "table":
         put(verdict + "\n\n")
         unused = ["empty_before", "empty_after"] * (
-            columns["empty_before"].sum() + columns["empty_after"].sum() == 0
+            not any(side.null_count().max_horizontal()[0] for side in frames)
         )
         write(
             columns.with_columns(pl.col("changed").replace_strict({True: "yes", False: "no"})).drop(unused),
@@ -115,7 +119,8 @@ def _aligned(paths: tuple[Path, Path], tables: list[Table]) -> list[pl.DataFrame
             numeric = texts.index(False)
             if frames[numeric][name].count():
                 raise ValueError(
-                    f"column {name!r} holds numbers in {paths[numeric]} and text in {paths[1 - numeric]}; choose the columns with --value"
+                    f"column {name!r} holds numbers in {paths[numeric]} and text in {paths[1 - numeric]}; "
+                    "choose the columns with --value"
                 )
             frames[numeric] = frames[numeric].with_columns(frames[numeric][name].cast(pl.String))
     return frames

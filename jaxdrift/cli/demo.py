@@ -61,12 +61,12 @@ def demo(
     status, by_chance = monitor.status(), watched_steps(monitor) / run_length
 
     starts = pl.col("stream").replace_strict(changes, default=STEPS, return_dtype=pl.Int64)
-    delays = alarms.select("stream", delay=pl.col("index") - starts).filter(
+    timely = alarms.select("stream", delay=pl.col("index") - starts).filter(
         pl.col("delay").is_between(0, DAY)
     )
-    delays = delays.group_by("stream").min()["delay"]
+    delays = timely.group_by("stream").min()["delay"].to_numpy()
     truth = f"The truth: {len(changes)} streams changed, and {len(delays)} of them alarmed within a day"
-    truth += f", after a median of {delays.median():.0f} steps." if len(delays) else "."  # type: ignore[str-bytes-safe]
+    truth += f", after a median of {np.median(delays):.0f} steps." if len(delays) else "."
     if form != "table":
         write(alarms, form)
     summarize(alarms, status, by_chance, form)

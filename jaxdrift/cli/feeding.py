@@ -55,7 +55,8 @@ class Feed:
                         raise ValueError(f"{source.path}: --value {table.texts[0]!r} holds text, not numbers")
                     self._note(
                         source,
-                        f"the text column(s) {listed(table.texts)} are left out; if they name the streams, give --stream",
+                        f"the text column(s) {listed(table.texts)} are left out; if they name the "
+                        "streams, give --stream",
                     )
                 if not table.numbers:
                     raise ValueError(f"{source.path}: it has no column of numbers")
@@ -75,7 +76,8 @@ class Feed:
             ]
             if len(known) > 1000:
                 raise ValueError(
-                    f"{source.path}: column {name!r} has over 1,000 categories; choose the features with --value"
+                    f"{source.path}: column {name!r} has over 1,000 categories; choose the features with "
+                    "--value"
                 )
             coded.append(table.frame[name].replace_strict(known, range(len(known)), return_dtype=pl.Float64))
             self._note(source, f"the text in column {name!r} is numbered from 0, in order of appearance")

@@ -53,7 +53,8 @@ def locate(
     if form == "table":
         place = f"row {index}" + (f", time {time['time'][0]}" if time else "")
         put(
-            f"{'The table changes at' if changed else 'No change found; the likeliest place is'} {place} (p = {found.pvalue:.3g}; rows count from 0).\n"
+            f"{'The table changes at' if changed else 'No change found; the likeliest place is'} {place} "
+            f"(p = {found.pvalue:.3g}; rows count from 0).\n"
         )
     else:
         write(

@@ -13,7 +13,7 @@ class Metrics:
     def __init__(self, host: str, port: int, status: pl.DataFrame) -> None:
         self.snapshot = status, 0, 0
         registry = CollectorRegistry()
-        registry.register(self)  # type: ignore[arg-type]
+        registry.register(self)
         try:
             self.server = start_http_server(port, host, registry)[0]
         except OSError as error:
@@ -25,7 +25,7 @@ class Metrics:
         yield CounterMetricFamily("jaxdrift_bad_lines", "Lines that could not be used.", bad_lines)
         streams = GaugeMetricFamily("jaxdrift_streams", "Streams by status.", labels=["status"])
         for name in ("no data", "learning", "watching", "drifted"):
-            streams.add_metric([name], (status["status"] == name).sum())
+            streams.add_metric([name], len(status.filter(status=name)))
         yield streams
         columns = {
             "alarms": "Alarms raised.",

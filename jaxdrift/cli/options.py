@@ -30,7 +30,8 @@ DetectorName = Annotated[
     Option(
         "--detector",
         metavar="NAME",
-        help=f"One of {', '.join(DETECTORS)}. Naming one with no --run-length gives its published thresholds, uncalibrated. [default: level-spread, calibrated]",
+        help=f"One of {', '.join(DETECTORS)}. Naming one with no --run-length gives its published "
+        "thresholds, uncalibrated. [default: level-spread, calibrated]",
     ),
 ]
 RunLength = Annotated[
@@ -126,7 +127,8 @@ def configured(base: Any, settings: list[str] | None) -> Any:
             or ("." in name and not name.startswith("estimator."))
         ):
             raise ValueError(
-                f"--set {setting} is not allowed: give NAME=VALUE, where {type(base).__name__} has {', '.join(allowed) or 'no parameter'}"
+                f"--set {setting} is not allowed: give NAME=VALUE, where {type(base).__name__} has "
+                f"{', '.join(allowed) or 'no parameter'}"
             )
         if "." in name:
             inner.append(f"{name.partition('.')[2]}={text}")

@@ -22,7 +22,8 @@ Reference = Annotated[
     str | None,
     typer.Option(
         metavar="ROWS|FILE",
-        help="Calibrate on this many of each stream's first observations, or on another file. [default: a fifth of the rows, from 100 to 5000; with --state, at least 1000]",
+        help="Calibrate on this many of each stream's first observations, or on another file. [default: "
+        "a fifth of the rows, from 100 to 5000; with --state, at least 1000]",
     ),
 ]
 
@@ -114,7 +115,8 @@ def remark(monitor: Monitor, status: pl.DataFrame, repeated: int) -> None:
     """Say what became of every row and stream that raised no alarm for a reason other than no drift."""
     if repeated:
         tell(
-            f"{repeated:,} observation(s) were seen before, or are older than their stream's last, and were skipped"
+            f"{repeated:,} observation(s) were seen before, or are older than their stream's last, and "
+            "were skipped"
         )
     if status["missing"].sum():
         tell(f"{status['missing'].sum():,} missing value(s) have been skipped")
@@ -137,7 +139,8 @@ def remark(monitor: Monitor, status: pl.DataFrame, repeated: int) -> None:
         )
         if left:
             tell(
-                f"the last {left:,} row(s) do not fill a batch of {monitor._batch_size:,}, and are not tested yet"
+                f"the last {left:,} row(s) do not fill a batch of {monitor._batch_size:,}, and are not "
+                "tested yet"
             )
 
 

@@ -49,7 +49,8 @@ class Wishes:
             s.partition("=")[0].strip().replace("-", "_") == threshold for s in self.settings or ()
         ):
             raise ValueError(
-                f"calibration would replace --set {threshold}: give --detector {name_of(detector)} with no --run-length"
+                f"calibration would replace --set {threshold}: give --detector {name_of(detector)} with "
+                "no --run-length"
             )
         sizes = {} if self.batch_size is None else {"batch_size": self.batch_size}
         monitor = Monitor(detector, run_length, reference=self.reference_rows, seed=self.seed or 0, **sizes)
@@ -85,7 +86,8 @@ class Wishes:
         for flag, value in given.items():
             if value is not None and flag in stored and value != stored[flag]:
                 raise ValueError(
-                    f"{flag} {value} contradicts {path}, which has {stored[flag]}; leave it out, or use a new --state"
+                    f"{flag} {value} contradicts {path}, which has {stored[flag]}; leave it out, or use a "
+                    "new --state"
                 )
         if as_settings(configured(monitor.detector, self.settings)) != as_settings(monitor.detector):
             raise ValueError(

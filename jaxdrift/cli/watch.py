@@ -41,7 +41,8 @@ def watch(
         bool,
         Option(
             "--replay",
-            help="Input with no time column begins again from its first row: skip the rows that --state has seen.",
+            help="Input with no time column begins again from its first row: skip the rows that --state "
+            "has seen.",
         ),
     ] = False,
     metrics_port: Annotated[

@@ -112,7 +112,10 @@ class ADWIN(Strided):
         numbers = [self._made(width, levels) - age for age in range(self.max_buckets)]
         merged = 2 * self._made(width, levels + 1)
         large = [ratios(n << levels, n > merged, tails) for n, tails in zip(numbers, new.large, strict=True)]
-        cuts = ratios(width - np.int32(self._small_ages()), True, new.small), functools.reduce(larger, large)
+        cuts = (
+            ratios(width - np.array(self._small_ages(), np.int32), True, new.small),
+            functools.reduce(larger, large),
+        )
 
         due = (new.phase == 0) & (width > self.grace_period)
         drift = due & ((cuts[0] > 1).any() | (cuts[1] > 1).any())
@@ -127,8 +130,8 @@ class ADWIN(Strided):
             return (sums[0] + x, sums[1] + (x - block[0]) ** 2), sums[0]
 
         (total, squares), within = lax.scan(add, (jnp.zeros_like(old.total),) * 2, block, reverse=True)
-        in_block = np.int32([max(size - 1 - age, 0) for age in ages])
-        earlier = np.int32([ages.index(age - size) if age >= size else 0 for age in ages])
+        in_block = np.array([max(size - 1 - age, 0) for age in ages], np.int32)
+        earlier = np.array([ages.index(age - size) if age >= size else 0 for age in ages], np.int32)
         small = jnp.where(np.array(ages) < size, within[in_block], old.small[earlier] + total)
 
         # A level that overflows merges its two oldest buckets; the merged one ends where the second did.

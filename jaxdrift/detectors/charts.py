@@ -43,8 +43,8 @@ def extended(lead: Lead, chart: Array, z: Array, deviation: Array, move: Array) 
     )
 
 
-def describe(normal: Normal, lead: Lead) -> dict[str, Any]:
-    """LevelSpread's `signal.detail`."""
+def describe(normal: Normal, lead: Lead, widening: Array) -> dict[str, Any]:
+    """LevelSpread's `signal.detail`. `widening` is the sum for a rising spread, unweighted."""
     (level, spread), moves = normal, lead.moves / lead.steps
     # A sum may have led for a while by chance. A jump that makes most of the shift dates it better.
     jumped = (lead.chart < 2) & (lead.streak > 1) & (lead.streak_levels / lead.levels > 0.6)
@@ -54,11 +54,8 @@ def describe(normal: Normal, lead: Lead) -> dict[str, Any]:
     # In a stream that seldom moves, such as rare errors, more moves mean a higher rate: a level. In any
     # other, a level sum that rose on much larger moves has only met a wider spread's first excursion.
     rate = (spread.active < 0.5) & (jnp.abs(shift) > 0.25 * jnp.abs(moves - spread.move))
-    wider = (
-        (spread.active >= 0.5)
-        & (moves - jnp.abs(shift) / steps > 1.6 * spread.move)
-        & (jnp.abs(shift) < 3 * moves)
-    )
+    rough = (moves - jnp.abs(shift) / steps > 1.6 * spread.move) | ((steps < 10) & (widening > 0.42))
+    wider = (spread.active >= 0.5) & rough & (jnp.abs(shift) < 3 * moves)
     is_level = rate | ((lead.chart < 2) & (jumped | ~wider))
     before = level.origin.low + level.mean
     return {

@@ -287,7 +287,7 @@ def counted(after: State, before: State, steps: Any, skipped: Array) -> State:
 def check_state(detector: Detector, state: Any, expected: State, streams: tuple[int, ...] = ()) -> None:
     """Raise a ValueError unless `state` is `streams` copies of a state like `expected`."""
     problem = None
-    if jax.tree.structure(state) != jax.tree.structure(expected):
+    if jax.tree.structure(state) != jax.tree.structure(expected):  # type: ignore[operator]
         problem = "it is not a state of this kind of detector"
     else:
         for given, wanted in zip(jax.tree.leaves(state), jax.tree.leaves(expected), strict=True):

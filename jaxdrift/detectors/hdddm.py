@@ -30,7 +30,7 @@ class Track(NamedTuple):
 
     reference: Reference
     distance: Array  # NaN before the first
-    count: Array  # of the differences since the last alarm
+    n: Array  # of the differences since the last alarm
     mean: Array
     squares: Array
 
@@ -133,7 +133,7 @@ class HDDDM(Detector):
 
         def restarted() -> Track:
             def one(track: Track, rows: Array, starts: Array) -> Track:
-                zero = jnp.zeros_like(track.count)
+                zero = jnp.zeros_like(track.n)
                 new = Track(
                     self._reference(x, rows, track.reference.shares.shape[1]),
                     track.distance,
@@ -151,21 +151,21 @@ class HDDDM(Detector):
         return when(starting.any(), restarted, tracks), Signal(drift, False, scores.max(), detail)
 
     def _test(self, track: Track, x: Pair, member: Array) -> tuple[Track, Array, Array, Array]:
-        reference, rows = track.reference, member.sum().astype(track.count.dtype)
+        reference, rows = track.reference, member.sum().astype(track.n.dtype)
         compared = (rows > 0) & (reference.rows > 0)
         shares = _histograms(x, member, reference)
         distances = jnp.sqrt(((jnp.sqrt(shares) - jnp.sqrt(reference.shares)) ** 2).sum(axis=1))
         size = jnp.abs(distances.mean() - track.distance)
 
-        tested = compared & (track.count >= 2) & (size > track.mean + ROUNDING)
-        score = jnp.where(tested, (size - track.mean) / jnp.sqrt(track.squares / track.count), 0)
+        tested = compared & (track.n >= 2) & (size > track.mean + ROUNDING)
+        score = jnp.where(tested, (size - track.mean) / jnp.sqrt(track.squares / track.n), 0)
         if self.alpha is None:
             drift = score > self.gamma
         else:
-            freedom = jnp.maximum(track.count - 1, 1)
-            drift = betainc(freedom / 2, 0.5, freedom / (freedom + score**2 * track.count)) < self.alpha
+            freedom = jnp.maximum(track.n - 1, 1)
+            drift = betainc(freedom / 2, 0.5, freedom / (freedom + score**2 * track.n)) < self.alpha
 
-        count = track.count + 1
+        count = track.n + 1
         mean = track.mean + (size - track.mean) / count
         sizes = select(
             jnp.isnan(size), track[2:], (count, mean, track.squares + (size - track.mean) * (size - mean))

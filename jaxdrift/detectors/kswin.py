@@ -102,7 +102,7 @@ class KSWIN(Detector):
         window = self._insert(memory, x)
         drawn, newest = self._sides(window)
 
-        def count(sets: Array, side: Array) -> Array:
+        def count(sets: Array, side: Array) -> Any:
             return sum(lax.population_count(s & w).astype(jnp.int32) for s, w in zip(sets, side, strict=True))
 
         # The recent side leads most just after one of its values, and lags most just before one.

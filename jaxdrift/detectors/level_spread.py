@@ -146,7 +146,7 @@ class LevelSpread(Detector):
 
     def _fitted(self, reference: np.ndarray, blocks: np.ndarray) -> Self:
         baseline, warmup = fit(reference, np.asarray(self.allowance), blocks * np.ceil(self.warmup / blocks))
-        return dataclasses.replace(self, baseline=baseline, warmup=warmup)
+        return dataclasses.replace(self, baseline=baseline, warmup=warmup)  # type: ignore[arg-type]
 
     def update(self, memory: Watch, x: Pair) -> tuple[Watch, Signal]:
         normal, habits = memory.normal, Habits() if self.baseline is None else self.baseline.habits
@@ -167,7 +167,12 @@ class LevelSpread(Detector):
         lead = extended(memory.lead, once(chart), z, deviation, move)
         passed = memory.silent & (score < RETURNED * ceiling)
         score = once(jnp.where(memory.silent, 0, score))
-        signal = Signal(score > self.threshold + memory.caution, False, score, describe(normal, lead))
+        signal = Signal(
+            score > self.threshold + memory.caution,
+            False,
+            score,
+            describe(normal, lead, totals[2] / habits.spread_weight),
+        )
 
         # Revising only after whole warm-ups keeps a part of a cycle from tilting the level.
         learned = learn(memory.learned, x, move, self._memory, once)

@@ -26,7 +26,7 @@ class Null(NamedTuple):
     """Running moments, at each split, of the curves of permuted windows."""
 
     rows: Array  # of the windows that they are for
-    count: Array
+    n: Array
     mean: Array
     variance: Array
 
@@ -159,7 +159,7 @@ class SlidingWindow(Strided):
             )
             permuted = jnp.asarray(shuffles[1:])[choice][(jnp.arange(rows) + turn) % rows]
             curve = jnp.pad(self.estimator._curve(descriptor, permuted, 1), (0, len(null.mean) - rows))
-            count = jnp.minimum(null.count + 1, NULL_MEMORY)
+            count = jnp.minimum(null.n + 1, NULL_MEMORY)
             mean = null.mean + (curve - null.mean) / count
             variance = null.variance + ((curve - null.mean) * (curve - mean) - null.variance) / count
             return select(i < draws, Null(null.rows, count, mean, variance), null)

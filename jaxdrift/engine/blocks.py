@@ -1,6 +1,6 @@
 """Choosing each stream's bootstrap blocks from its dependence and its cycle."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -93,7 +93,7 @@ def _refined(series: np.ndarray, cycle: int) -> float:
 
 
 def _reach(correlation: np.ndarray, noise: float) -> np.ndarray:
-    quiet = np.lib.stride_tricks.sliding_window_view(np.abs(correlation[:, 1:]) < noise, 5, axis=1).all(
+    quiet: Any = np.lib.stride_tricks.sliding_window_view(np.abs(correlation[:, 1:]) < noise, 5, axis=1).all(
         axis=2
     )
     return np.where(quiet.any(axis=1), quiet.argmax(axis=1), quiet.shape[1])

@@ -98,7 +98,8 @@ def calibrate(
             check_number("block_length", length.item(), f"[1, {max(layout.steps, 1)}]", whole=True)
         if np.shape(block_length) not in ((), layout.streams):
             raise ValueError(
-                f"block_length of shape {np.shape(block_length)} is not allowed: the streams' shape is {layout.streams}"
+                f"block_length of shape {np.shape(block_length)} is not allowed: the streams' shape is "
+                f"{layout.streams}"
             )
         block_length = np.broadcast_to(block_length, layout.streams).reshape(-1).astype(int)
 
@@ -189,7 +190,7 @@ def _packed(reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     values = np.array(reference.swapaxes(0, 1), np.float64, order="C")
     if not values.shape[1]:
         values = np.full((len(values), 1, *values.shape[2:]), np.nan)
-    present = np.isfinite(values)
+    present: Any = np.isfinite(values)
     if values.ndim > 2:
         values[~present.all(axis=-1)] = np.nan
         present = present.all(axis=-1) if values.ndim == 3 else present.all(axis=-1).any(axis=-1)

@@ -20,7 +20,7 @@ _TUNED_XLA = jax.__version_info__[:2] <= (0, 12)
 
 
 def on_cpu(mesh: Mesh | None = None) -> bool:
-    device = jax.config.jax_default_device if mesh is None else mesh.devices.flat[0]
+    device = jax.default_device.value if mesh is None else mesh.devices.flat[0]
     return getattr(device, "platform", device or jax.default_backend()) == "cpu"
 
 
@@ -70,7 +70,7 @@ def as_one_call(function: Callable[..., Any], *arguments: Any) -> tuple[Any, jax
     aborts on an unused argument of such a call, so a second result reads them all: return it from `jit`.
     """
 
-    def call(*arguments: Any) -> tuple[Any, jax.Array]:
+    def call(*arguments: Any) -> tuple[Any, Any]:
         reading = sum(a[(0,) * a.ndim].astype(np.float32) for a in jax.tree.leaves(arguments))
         return function(*arguments), reading
 
@@ -92,7 +92,7 @@ def spread(work: Callable[[Job], None], jobs: Sequence[Job], *, threads: bool = 
         for job in jobs:
             work(job)
         return
-    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+    x64, device = jax.enable_x64.value, jax.default_device.value
     queue, lock, stop = enumerate(jobs), threading.Lock(), threading.Event()
     failures: dict[int, Exception] = {}
 

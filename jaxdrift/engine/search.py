@@ -81,8 +81,10 @@ def search(
     refined = np.where(np.abs(rates[-1] - 1) < noise / 2, (refined + tried[-1]) / 2, refined)
     noisy = rates[-1] > 1 + noise
     chosen = np.where(noisy, quiet, np.clip(refined, scale.loosest, scale.strictest))
-    nearest = np.abs(tried - chosen[None]).argmin(axis=0)
-    return Found(chosen, np.where(noisy, rates[nearest, np.arange(streams)], rates[-1]))
+    # After a failed check, the trials at the fallback tell its rate. Few alarms wanted there prove little.
+    near = (tried >= chosen[None]) & (tried < chosen[None] + 0.05)
+    bound = ((counts * near).sum(axis=0) + 2) / np.maximum((lengths[:, None] * near).sum(axis=0), 2)
+    return Found(chosen, np.where(noisy & (quiet < scale.strictest), np.minimum(bound, 1), rates[-1]))
 
 
 def _estimate(

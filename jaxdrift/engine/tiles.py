@@ -58,9 +58,11 @@ def fleet_kernel(fields: tuple[str, ...], gaps: bool, mesh: Mesh | None, one_cal
     def keep(signal: Signal) -> list[Any]:
         return [getattr(signal, name) for name in fields]
 
-    def kernel(fleet: Detector, *arguments: Any) -> Any:
+    def kernel(fleet: Detector, state: State, xs: Pair | Strip, length: jax.Array) -> Any:
         with jax.enable_x64(x64):  # the call itself has x64 on if it passes a float64 Strip
-            return planned(one_call, lambda plan: fleet._scan_fleet(*arguments, Plan(keep, gaps, plan.call)))
+            return planned(
+                one_call, lambda plan: fleet._scan_fleet(state, xs, length, Plan(keep, gaps, plan.call))
+            )
 
     return compiled(kernel, mesh, (0, 0, 1, None), ((0, 1), None), one_call=one_call)
 
@@ -128,8 +130,8 @@ class Tiles:
     def _advance(self, tile: Detector, state: State, steps: slice, part: slice) -> tuple[State, Any]:
         values = self._read(steps, part)
         place = steps.start * self.layout.count + part.start, self.layout.count, len(values)
-        xs = strip_in_place(self.data, *place, self.steps, self.width) if self.in_place else None
-        xs = xs or self._load(values)
+        strip = strip_in_place(self.data, *place, self.steps, self.width) if self.in_place else None
+        xs = strip or self._load(values)
 
         def attempt(gaps: bool) -> tuple[State, Any, bool]:
             kernel = fleet_kernel(self.fields, gaps, self.mesh, self.one_call, self.x64)
@@ -158,7 +160,8 @@ class Tiles:
         layout = self.layout
         if len(layout.streams) < 2 or self.data.flags.c_contiguous:
             return self.data.reshape(layout.steps, layout.count, *layout.observation)[steps, part]
-        return self.data[steps, *np.unravel_index(np.arange(part.start, part.stop), layout.streams)]
+        places: Any = np.unravel_index(np.arange(part.start, part.stop), layout.streams)
+        return self.data[steps, *places]
 
     def _load(self, values: np.ndarray) -> Pair | Strip:
         """`values` in this thread's buffer. Spare lanes hold zeros, and their results are dropped."""

@@ -66,8 +66,9 @@ def check_size(estimator: Estimator, rows: int, features: int) -> int:
     size = _descriptor_bytes(jax.tree.structure(estimator), rows, features, real())
     if size > DESCRIPTOR_LIMIT:
         raise ValueError(
-            f"{rows:,} rows by {features:,} features are too many for {type(estimator).__name__}: its "
-            f"descriptor would take {size / 2**30:.1f} GiB, and the limit is 1 GiB. Instead, {estimator._way_out}"
+            f"{rows:,} rows of {features:,} feature(s) are too many for {type(estimator).__name__}: its "
+            f"descriptor would take {size / 2**30:.1f} GiB, and the limit is 1 GiB. Instead, "
+            f"{estimator._way_out}"
         )
     return size
 
@@ -136,7 +137,7 @@ class Windows:
     ) -> Null:
         """The observed statistics of `function`, and where they stand among `permutations` others."""
         # Small chunks let the allocator reuse its memory, but each chunk builds the descriptor again.
-        most = min(self.estimator._chunk, max(256, 2**19 // self.rows), max(1, 2**23 // self.rows))
+        most = min(self.estimator._chunk, max(256, 2**19 // self.rows), max(1, 2**24 // self.rows))
         chunks = -(-permutations // most) or 1
         chunk = -(-permutations // chunks)
         times = functools.lru_cache(2)(lambda number: jax.device_put(self.arrangements(chunk, NULL, number)))

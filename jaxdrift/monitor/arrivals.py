@@ -1,5 +1,6 @@
 """Frames and arrays as blocks of named streams."""
 
+import contextlib
 import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -29,13 +30,9 @@ class Arrivals(NamedTuple):
 
 
 def as_times(column: pl.Series) -> tuple[np.ndarray, str]:
-    if column.dtype == pl.String:
-        try:
-            column = (
-                column.str.to_datetime(time_unit="us") if column.str.contains(r"^\d{4}-").all() else column
-            )
-        except pl.exceptions.PolarsError:
-            pass
+    if column.dtype == pl.String and column.str.contains(r"^\d{4}-").all():
+        with contextlib.suppress(pl.exceptions.PolarsError):
+            column = column.str.to_datetime(time_unit="us")
     if column.dtype in (pl.Datetime, pl.Date):
         kind = "utc" if getattr(column.dtype, "time_zone", None) else "datetime"
         times = column.dt.epoch("us").cast(pl.Float64).to_numpy()
@@ -68,7 +65,8 @@ def from_array(data: Any, time: Any, names: Any, vectors: bool) -> Arrivals:
     if values.ndim not in (1 + vectors, 2 + vectors):
         tail = ", features" * vectors
         raise ValueError(
-            f"data of shape {values.shape} is not allowed: it must be (time, streams{tail}), or one step of it"
+            f"data of shape {values.shape} is not allowed: it must be (time, streams{tail}), or one step "
+            "of it"
         )
     values = values if values.ndim == 2 + vectors else values[None]
     steps, count = values.shape[:2]

@@ -131,7 +131,8 @@ def _read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.nd
         raise ValueError("it is damaged, or is not a checkpoint of jaxdrift")
     if int(header["version"]) > VERSION:
         raise ValueError(
-            f"it has format version {header['version']}, newer than this release's {VERSION}; upgrade jaxdrift"
+            f"it has format version {header['version']}, newer than this release's {VERSION}; upgrade "
+            "jaxdrift"
         )
     if header["version"] != str(VERSION) or _digest(header.get("settings", ""), arrays) != header.get(
         "sha256"

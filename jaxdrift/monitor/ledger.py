@@ -97,7 +97,8 @@ class Ledger:
         same, undecided = (first == known) | (np.isnan(first) & np.isnan(known)), (to_skip < 0) & (tied > 0)
         if block.times is None and (undecided & ~same).any():
             raise ValueError(
-                f"stream {block.names[(undecided & ~same).argmax()]!r} does not begin as it did before. With no "
+                f"stream {block.names[(undecided & ~same).argmax()]!r} does not begin as it did before. "
+                "With no "
                 "time column, rows are told apart by their count, so the input must be the same one, grown"
             )
         to_skip = np.where(undecided, np.where(same, self["tied_rows"][at], 0), to_skip)
@@ -190,5 +191,6 @@ class Ledger:
 
 
 def _values_at(block: Block, steps: np.ndarray) -> np.ndarray:
+    """One number for each stream's row at `steps`, to know it again by."""
     values = block.values[np.minimum(steps, len(block.values) - 1), np.arange(len(steps))]
-    return values.astype(np.float64) if values.ndim == 1 else np.nansum(values, axis=1, dtype=np.float64)
+    return np.asarray(values if values.ndim == 1 else np.nansum(values, axis=1), np.float64)

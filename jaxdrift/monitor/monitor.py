@@ -215,7 +215,8 @@ class Monitor:
         }
         if timed and self._clock and kinds[arrivals.time_kind] != kinds[self._time_kind]:
             raise ValueError(
-                f"the rows have {kinds[arrivals.time_kind]} as times, but earlier rows had {kinds[self._time_kind]}"
+                f"the rows have {kinds[arrivals.time_kind]} as times, but earlier rows had "
+                f"{kinds[self._time_kind]}"
             )
         if self._watched is not None and arrivals.features != self._features:
             raise ValueError(f"the features are {arrivals.features}, but earlier rows had {self._features}")

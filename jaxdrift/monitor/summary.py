@@ -41,7 +41,8 @@ def overview(alarms: pl.DataFrame, status: pl.DataFrame, by_chance: float | None
         lines[1] += " The thresholds are not calibrated, so the share due to chance is unknown."
     else:
         lines[1] += (
-            f" With no drift at all, about {by_chance:,.{int(by_chance < 10)}f} would be expected; that does not say which."
+            f" With no drift at all, about {by_chance:,.{int(by_chance < 10)}f} would be expected; that "
+            "does not say which."
         )
     if len(drifts) < len(alarms):
         lines.append(f"{_many(len(alarms) - len(drifts), 'jump')} in the share of missing values.")

@@ -60,7 +60,8 @@ def stream(
         flags = np.zeros(len(values), bool) if alarms is None else np.asarray(alarms)
         if flags.shape != (len(values),) or flags.dtype != bool:
             raise ValueError(
-                f"alarms of {flags.dtype}{list(flags.shape)} is not allowed: it must be a frame, or a bool per step"
+                f"alarms of {flags.dtype}{list(flags.shape)} is not allowed: it must be a frame, or a "
+                "bool per step"
             )
         alarms = pl.DataFrame({"index": np.flatnonzero(flags)})
 

@@ -5,6 +5,7 @@ import io
 import os
 import warnings
 from collections.abc import Callable, Mapping
+from functools import partial
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -23,7 +24,7 @@ WORST = 12
 LISTED = 4  # alarms under one stream's figure
 
 
-def _image(height: float, draw: Callable[[Any], Any]) -> str:
+def _image(height: float, draw: Callable[..., Any]) -> str:
     """A figure as an SVG image, whose text the browser sets, in any script."""
     with (
         matplotlib.rc_context({"svg.fonttype": "none", "font.size": 9, "svg.hashsalt": ""}),
@@ -31,7 +32,7 @@ def _image(height: float, draw: Callable[[Any], Any]) -> str:
     ):
         warnings.filterwarnings("ignore", "Glyph")
         figure = Figure(figsize=(10.5, height), layout="constrained")
-        draw(figure.subplots())
+        draw(ax=figure.subplots())
         content = io.BytesIO()
         figure.savefig(content, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"]))
     return "data:image/svg+xml;base64," + base64.b64encode(content.getvalue()).decode()
@@ -73,9 +74,7 @@ def report(
             first = states[name]["rows"] - len(values)
             shown = own.with_columns(pl.col("index", "began") - first)
             reference = max(states[name]["reference_rows"] - first, 0)
-            image = _image(
-                1.9, lambda ax: figures.stream(values, shown, times=times, reference=reference, ax=ax)
-            )  # noqa: B023
+            image = _image(1.9, partial(figures.stream, values, shown, times=times, reference=reference))
         listed = (
             own.sort("size", descending=True, nulls_last=True, maintain_order=True).head(LISTED).sort("index")
         )
@@ -100,7 +99,7 @@ def report(
     named = min(len(worst), figures.NAMED_ROWS)
     span = (0, status["rows"].max()) if "time" not in alarms.columns else None
     glance = _image(
-        3.6 if len(worst) > named else 1 + 0.17 * named, lambda ax: figures.fleet(alarms, span=span, ax=ax)
+        3.6 if len(worst) > named else 1 + 0.17 * named, partial(figures.fleet, alarms, span=span)
     )
     source = resources.files("jaxdrift.plot").joinpath("report.html").read_text("utf-8")
     page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)

@@ -83,9 +83,9 @@ def study(
     Example:
         >>> import jaxdrift as jd
         >>> from jaxdrift import studies
-        >>> found = studies.study({"MMD": jd.MMD()}, {"STAGGER": studies.stagger}, repetitions=50)
+        >>> found = studies.study({"MMD": jd.MMD()}, {"RBF": studies.rbf}, repetitions=50)
         >>> found.filter(score="p_perm").select("estimator", "source", "value").rows()
-        [('MMD', 'STAGGER', 1.0)]
+        [('MMD', 'RBF', 1.0)]
     """
     for name, given in (("estimators", estimators), ("sources", sources)):
         if not isinstance(given, Mapping) or not given:

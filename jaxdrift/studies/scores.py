@@ -128,7 +128,8 @@ def detector_scores(alarms: Any, changes: Any, *, tolerance: int = 0, every: int
         )
     if changes.shape[:-1] not in ((), alarms.shape[1:]) or not np.isin(changes, np.arange(len(alarms))).all():
         raise ValueError(
-            f"changes of shape {changes.shape} is not allowed: it must be steps of the alarms, (changes,) or (*streams, changes)"
+            f"changes of shape {changes.shape} is not allowed: it must be steps of the alarms, (changes,) "
+            "or (*streams, changes)"
         )
     flat = alarms.reshape(len(alarms), -1)
     starts = np.sort(

@@ -25,8 +25,9 @@ def _labelled(features: Array, label: Array) -> Array:
 
 
 def sea(key: Array, concepts: Array, *, first: int | None = None) -> Array:
-    """Three features on [0, 10], labelled by whether the first two sum to at most 8, 9, 7 or 9.5 (Street and Kim, 2001).
+    """Three features on [0, 10] (Street and Kim, 2001).
 
+    The label says whether the first two sum to at most 8, 9, 7 or 9.5.
     Concept 0 is the threshold numbered `first`, or a random one, and later concepts follow in that order.
     """
     for_rows, for_first = jax.random.split(key)
@@ -93,7 +94,10 @@ def checkerboard(key: Array, concepts: Array, *, angle: float = 0.449, side: flo
 
 
 def circling_gaussians(key: Array, concepts: Array, *, angle: float = 2 * math.pi / 200) -> Array:
-    """Two Gaussians of variance 0.5, opposite on the unit circle, which turn by `angle` per concept (Ditzler and Polikar, 2011)."""
+    """Two Gaussians of variance 0.5, opposite on the unit circle (Ditzler and Polikar, 2011).
+
+    They turn by `angle` per concept.
+    """
     for_labels, for_rows = jax.random.split(key)
     label = jax.random.bernoulli(for_labels, shape=concepts.shape)
     turned = angle * concepts + math.pi * label

@@ -6,7 +6,7 @@ import polars as pl
 
 from jaxdrift._core.columns import KEY_NAMES, TIME_NAMES
 from jaxdrift.tables.numbers import TRUTH, decimal_mark, is_missing, look_numeric, parse_numbers, trimmed
-from jaxdrift.tables.options import CellError, Options
+from jaxdrift.tables.options import CellError, Options, literal
 from jaxdrift.tables.times import from_numbers, look_like_dates, parse_dates
 
 SAMPLE = 2000
@@ -46,15 +46,20 @@ def typed(raw: pl.DataFrame, options: Options, usual_decimal: str | None, notes:
     ]:
         if columns[name].null_count() == len(raw) or (name == raw.columns[0] and _counts_rows(columns[name])):
             notes.append(
-                f"the column with no name in place {raw.columns.index(name)} is empty or numbers the rows, and is left out"
+                f"the column with no name in place {raw.columns.index(name)} is empty or numbers the "
+                "rows, and is left out"
             )
             del columns[name]
     _join_date_and_time(columns, options, notes)
     time = None if options.time == "none" else options.time or _time_column(columns, options, notes)
     keys = list(options.stream) or [
-        name for name in columns if name.lower() in KEY_NAMES and name not in (time, *options.value) and len(columns) > 1
+        name
+        for name in columns
+        if name.lower() in KEY_NAMES
+        and name not in (time, *options.value)
+        and len(columns) > 1
         and (not _is_numeric(columns[name]) or name.lower() == "stream")
-    ]  # fmt: skip
+    ]
     rest = [name for name in options.value or columns if name != time and name not in keys]
     numbers = [name for name in rest if _is_numeric(columns[name])]
     texts = [name for name in rest if name not in set(numbers)]
@@ -68,16 +73,13 @@ def typed(raw: pl.DataFrame, options: Options, usual_decimal: str | None, notes:
     result += [_text(columns[name], keep_words=name in keys) for name in keys + texts]
     if time is not None:
         result.insert(0, _times(columns[time], decimal, options.date_order))
+    result = [column.alias(column.name[:-1]) for column in result]
     order = {name: place for place, name in enumerate(columns)}
     frame = pl.DataFrame(sorted(result, key=lambda column: order[column.name]))
+    required = keys if time is None else [time, *keys]
     return Table(
-        _without_blank_rows(frame, [time] * (time is not None) + keys, options.growing, notes),
-        time,
-        keys,
-        numbers,
-        texts,
-        notes,
-    )  # type: ignore[arg-type]
+        _without_blank_rows(frame, required, options.growing, notes), time, keys, numbers, texts, notes
+    )
 
 
 def _plain(column: pl.Series) -> pl.Series:
@@ -85,6 +87,7 @@ def _plain(column: pl.Series) -> pl.Series:
         raise ValueError(
             f"column {column.name!r} holds {column.dtype}; store one number or word in each cell"
         )
+    column = literal(column)
     if column.dtype == pl.Duration:
         return column.dt.total_microseconds() / 1e6
     return column.cast(pl.String) if column.dtype in (pl.Categorical, pl.Enum, pl.Time) else column
@@ -136,7 +139,9 @@ def _join_date_and_time(columns: dict[str, pl.Series], options: Options, notes: 
     ):
         cells = _known(columns[clock])
         if len(cells) and cells.str.contains(r"^\s*\d\d?:\d\d").all():
-            columns[clock] = (columns.pop(date).cast(pl.String) + " " + columns[clock]).alias(clock)
+            columns[clock] = (columns.pop(date).cast(pl.String) + " " + columns[clock]).alias(
+                columns[clock].name
+            )
             notes.append(f"columns {date!r} and {clock!r} were joined into one time")
 
 
@@ -150,7 +155,8 @@ def _time_column(columns: dict[str, pl.Series], options: Options, notes: list[st
         numbers = parse_numbers(columns[name].cast(pl.String), options.decimal or ".")[0].drop_nulls()
         if name.lower() == "date" and len(numbers) and not numbers.is_sorted() and (numbers < 1e4).any():
             notes.append(
-                f"column {name!r} holds small numbers out of order, so it is not taken as the time; see --time"
+                f"column {name!r} holds small numbers out of order, so it is not taken as the time; see "
+                "--time"
             )
         elif len(columns) > 1:
             return name

@@ -128,7 +128,8 @@ def read_delimited(
             and all(re.fullmatch(r"-?\d+,\d+", ",".join(row)) or len(row) == 1 for row in rows[titles:])
         ):
             raise ValueError(
-                f"line {sample[titles][0]} may be two columns, or one with a decimal comma; give --delimiter , or --delimiter ';'"
+                f"line {sample[titles][0]} may be two columns, or one with a decimal comma; give "
+                "--delimiter , or --delimiter ';'"
             )
     if titles:
         notes.append(

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxdrift._core.parameters import static
 from jaxdrift.engine.permutation import permutation_test
+from jaxdrift.tables.options import literal
 from jaxdrift.twosample.binning import Binning
 from jaxdrift.twosample.estimator import Estimator
 from jaxdrift.twosample.ks import KS
@@ -30,7 +31,7 @@ class Categories(Binning):
 
 def _codes(column: pl.Series, most: int) -> np.ndarray:
     """Each cell's category, by falling frequency; empty cells are one too."""
-    text = column.fill_null("").alias("text")
+    text = column.alias("text").fill_null("")
     common = text.value_counts().sort(["count", "text"], descending=[True, False])["text"].head(most)
     return text.replace_strict(
         common, range(len(common)), default=len(common), return_dtype=pl.Int32
@@ -40,7 +41,7 @@ def _codes(column: pl.Series, most: int) -> np.ndarray:
 def as_features(frame: pl.DataFrame) -> np.ndarray:
     """Every row as finite numbers. Categories, and empty cells, become indicators, so that no row is lost."""
     features = []
-    for column in frame.get_columns():
+    for column in map(literal, frame.get_columns()):
         if column.dtype == pl.String:
             codes = _codes(column, MOST_INDICATORS)
             features += [codes == code for code in range(max(1, codes.max() + (codes.max() > 1)))]
@@ -74,7 +75,7 @@ def compare(
     """
     pooled, split = pl.concat([first, second]), len(first)
     features = as_features(pooled)
-    estimator = estimator or MMD(scales=3, random_features=None if len(pooled) <= 3000 else 256)
+    estimator = estimator or MMD(scales=3, random_features=None if len(pooled) <= 3000 else 128)
     rows = permutation_test(features[:split], features[split:], estimator, min(permutations, 999), seed)
 
     texts = [name for name, dtype in pooled.schema.items() if dtype == pl.String]
@@ -98,7 +99,7 @@ def compare(
             pvalues += test.pvalue.tolist()
 
     names = numbers + texts
-    typical = [_typical(first[name], second[name]) for name in names]
+    typical = [_typical(literal(first[name]), literal(second[name])) for name in names]
     columns = pl.DataFrame(
         {
             "column": names,

@@ -40,7 +40,7 @@ def parse_record(line: str) -> dict[str, str | None]:
 def read_json_lines(text: str) -> tuple[pl.DataFrame, Callable[[int], int]]:
     """The cells as text, and a function from a row to its line."""
     columns: dict[str, list[str | None]] = {}
-    lines = []
+    lines: list[int] = []
     for number, line in enumerate(text.split("\n"), 1):
         if line.strip():
             try:

@@ -4,7 +4,10 @@ import polars as pl
 
 from jaxdrift.tables.options import CellError
 
-MISSING = ["", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none", "nil", "missing", "-", "--", "\u2013", "\u2014", "?", ".", "\\n"]  # fmt: skip
+MISSING = [
+    "", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none", "nil", "missing",
+    "-", "--", "\u2013", "\u2014", "?", ".", "\\n",
+]  # fmt: skip
 TRUTH = {"true": "1", "yes": "1", "t": "1", "y": "1", "false": "0", "no": "0", "f": "0", "n": "0"}
 _GROUPED = (
     r"^[+-]?(?:[1-9]\d{{0,2}}(?:{0}\d{{3}})+|[1-9]\d?(?:{0}\d\d)+{0}\d{{3}})(?:{1}\d*)?$"  # also by lakhs

@@ -2,6 +2,8 @@
 
 import dataclasses
 
+import polars as pl
+
 
 @dataclasses.dataclass(frozen=True)
 class Options:
@@ -18,9 +20,14 @@ class Options:
     growing: bool = False  # a last line with no line end is still being written
 
 
+def literal(column: pl.Series) -> pl.Series:
+    """`column` with a line feed after its name, since polars takes a name like ^x$ or * as a pattern."""
+    return column.alias(column.name + "\n")
+
+
 class CellError(ValueError):
     """A fault in one cell, which the caller places in its file."""
 
     def __init__(self, column: str, row: int, cause: str) -> None:
         super().__init__(cause)
-        self.column, self.row = column, row
+        self.column, self.row = column.removesuffix("\n"), row

@@ -167,6 +167,8 @@ def _from_array(array: np.ndarray) -> tuple[Callable[[int, int], pl.DataFrame], 
         )
     rows = array[:, None] if array.ndim == 1 else array
     names = list(map(str, range(rows.shape[1])))
-    return lambda first, count: pl.from_numpy(
-        rows[first : first + count].astype(np.float64), names, orient="row"
-    ), *rows.shape
+
+    def piece(first: int, count: int) -> pl.DataFrame:
+        return pl.from_numpy(rows[first : first + count].astype(np.float64), names, orient="row")
+
+    return piece, len(rows), len(names)

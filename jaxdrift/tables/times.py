@@ -8,7 +8,8 @@ MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", 
 _DATE = (
     r"^(?:[a-z]{3,9},? )??(?<a>\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?(?<mark>[-/. ]) ?(?<b>\d{1,2}|[a-z]{3,9})"
     r"(?:st|nd|rd|th)?[-/.,]? ?(?<c>\d{1,4})"
-    r"(?:(?:t|,? +|_)(?<hour>\d{1,2})[:.](?<minute>\d\d)(?:[:.](?<second>\d\d)(?:[.,](?<fraction>\d+))?)? ?(?<half>[ap]m)?)?"
+    r"(?:(?:t|,? +|_)(?<hour>\d{1,2})[:.](?<minute>\d\d)(?:[:.](?<second>\d\d)"
+    r"(?:[.,](?<fraction>\d+))?)? ?(?<half>[ap]m)?)?"
     r" ?(?<zone>z|utc|gmt|(?:utc|gmt)?[+-]\d\d:?(?:\d\d)?)?$"
 )
 
@@ -32,7 +33,10 @@ def _tidy(column: pl.Series) -> pl.Series:
 
 
 def from_numbers(column: pl.Series) -> pl.Series:
-    """Numbers from 1e8 on are times since 1970, in the unit that their size suggests. Smaller ones stay numbers."""
+    """Numbers from 1e8 on are times since 1970, in the unit that their size suggests.
+
+    Smaller ones stay numbers.
+    """
     column = column.cast(pl.Float64).fill_nan(None)
     size = column.abs().median()
     if isinstance(size, float) and size >= 1e8:
@@ -94,7 +98,7 @@ def parse_dates(column: pl.Series, order: str | None) -> pl.Series:
 
 
 def _order(column: pl.Series, parts: pl.DataFrame) -> str:
-    """Whether the day or the month comes first in `parts`, the dates that are all digits and do not start with a year."""
+    """Whether the day or the month comes first in `parts`: the dates in digits that end with the year."""
     if parts.is_empty():
         return "dmy"
     first, second = parts["a"].cast(pl.Int64), parts["b"].cast(pl.Int64)
@@ -106,5 +110,6 @@ def _order(column: pl.Series, parts: pl.DataFrame) -> str:
     raise AmbiguousDates(
         column.name,
         row,
-        f"in {column[row]!r} it is not clear which is the day and which the month; give --date-order dmy, mdy or ymd",
+        f"in {column[row]!r} it is not clear which is the day and which the month; give --date-order dmy, "
+        "mdy or ymd",
     )

@@ -120,7 +120,7 @@ class RandomProjectionBinning(Binning):
 
     projections: int = static(50, "[1, 10000]")
     bins: int = static(4, "[2, 1024]")
-    edges: str = static("equidistant", ("equidistant", "equilikely"))
+    edges: str = static("equilikely", ("equidistant", "equilikely"))
 
     def assign(self, window: Array, key: Array) -> tuple[Array, int]:
         directions = jax.random.normal(key, (self.projections, window.shape[1]))

@@ -21,7 +21,7 @@ class MMD(Estimator):
     Args:
         bandwidth: In the data's own units. None standardises the features and takes the median of the
             positive distances among at most 40 rows, chosen without looking at the sides.
-        scales: How many bandwidths to combine, a factor of 2 apart and centred on `bandwidth`. Their
+        scales: How many bandwidths to combine, from twice `bandwidth` down by halves. Their
             kernels are each divided by their norm, which evens out their spread with no drift, and
             summed. The sum is one kernel, so the test is as valid and almost as fast as with one.
         unbiased: Leave out each row's kernel with itself. The result may then be negative.
@@ -51,7 +51,7 @@ class MMD(Estimator):
             )
         else:
             values = window.T / self.bandwidth
-        widths = [2 ** (i - (self.scales - 1) / 2) for i in range(self.scales)]
+        widths = [2.0 ** ((self.scales > 1) - i) for i in range(self.scales)]
 
         if self.random_features is None:
             distances = squared_distances(values)

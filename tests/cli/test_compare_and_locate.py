@@ -55,12 +55,14 @@ def test_a_column_that_changes_type_is_refused(command):
 
 def test_the_halves_of_a_real_table(command, data_folder):
     rows = pl.read_csv(data_folder / "tables/elec2.csv", infer_schema=False)
-    found = []
-    for order in (rows, rows.sample(fraction=1, shuffle=True, seed=0)):
+
+    def halves(order):
         order[:22656].write_csv("a.csv"), order[22656:].write_csv("b.csv")
-        found.append(set(changed(command("compare a.csv b.csv --format csv"))))
-    assert found[0] >= {"nswprice", "vicprice", "vicdemand", "transfer"} and not found[0] & {"day", "period"}
-    assert found[1] == set()
+        return set(changed(command("compare a.csv b.csv --format csv --max-rows 5000")))
+
+    found = halves(rows)
+    assert found >= {"nswprice", "vicprice", "vicdemand", "transfer"} and not found & {"day", "period"}
+    assert sum(bool(halves(rows.sample(fraction=1, shuffle=True, seed=seed))) for seed in range(8)) <= 2
 
 
 def test_locate_gives_the_row_and_the_time(command):

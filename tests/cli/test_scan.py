@@ -100,7 +100,7 @@ def test_a_file_read_in_pieces_gives_the_same_alarms(command, monkeypatch, shuff
 
 
 @pytest.mark.parametrize(
-    "options", ["hdddm --batch-size 16 --set gamma=8", "sliding-window --set estimator=ks --set threshold=7"]
+    "options", ["hdddm --batch-size 25 --set gamma=4", "sliding-window --set estimator=ks --set threshold=7"]
 )
 def test_a_multivariate_detector_takes_a_stream_per_key(command, options):
     long_rows().write_csv("t.csv")

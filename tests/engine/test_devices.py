@@ -35,10 +35,10 @@ own = np.array_split(np.arange(37), processes)[process]
 detector = jd.calibrate(jd.LevelSpread(), data[:500, own], 500, mesh=mesh)
 drifts = [jd.run(each, data[500:, own], mesh=mesh).drift for each in (detector, jd.KSWIN(), jd.ADWIN())]
 x, y = data[:60].T[..., None], data[680:730].T[..., None]
-tests = [jd.permutation_test(x, y, permutations=99, mesh=mesh), jd.permutation_test(x[0], y[0], permutations=2500, mesh=mesh)]
+tests = [jd.permutation_test(*each, mesh=mesh) for each in ((x, y, None, 99), (x[0], y[0], None, 2500))]
 monitor = jd.Monitor.load(state)
 print(json.dumps({
-    "streams": [[float(detector.threshold[i])] + [d[:, i].nonzero()[0].tolist() for d in drifts] for i in range(len(own))],
+    "streams": [[float(h)] + [d[:, i].nonzero()[0].tolist() for d in drifts] for i, h in enumerate(detector.threshold)],
     "tests": [[t.statistic.tolist(), t.pvalue.tolist()] for t in tests],
     "carried on": monitor.update(data[600:])["index"].to_list(),
 }))

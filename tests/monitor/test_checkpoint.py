@@ -34,7 +34,8 @@ def test_a_new_process_carries_on(tmp_path):
     first = monitor.update(rows[:777])
     monitor.save(tmp_path / "state")
     rows[777:].write_parquet(tmp_path / "rest")
-    program = "import jaxdrift as jd, polars as pl; jd.Monitor.load('state').update(pl.read_parquet('rest')).write_parquet('found')"
+    program = "import jaxdrift as jd, polars as pl;"
+    program += "jd.Monitor.load('state').update(pl.read_parquet('rest')).write_parquet('found')"
     subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True)
     assert_frame_equal(
         pl.concat([first, pl.read_parquet(tmp_path / "found")]), monitors()["default"].update(rows)

@@ -55,7 +55,7 @@ def test_label_rates_follow_the_rules():
 
 def test_the_hyperplane_turns_and_no_feature_moves():
     before, after = halves(studies.hyperplane)
-    assert stats.ks_2samp(before, after).pvalue.min() > 0.01
+    assert stats.ks_2samp(before, after).statistic.max() < 0.015
     normals = [half[half[:, -1] == 1, :2].mean(axis=0) for half in (before, after)]
     assert abs(normals[0] @ normals[1]) < 0.01 < np.linalg.norm(normals[0])
 
@@ -107,9 +107,9 @@ def test_detector_scores_by_hand():
 
 def test_a_study_is_tidy_and_its_cells_stand_alone():
     estimators, sources = {"marginal": jd.MarginalBinning(), "MMD": jd.MMD()}, {"plane": studies.hyperplane}
-    found = studies.study(estimators, sources, windows=[80], offsets=[0, 0.25], repetitions=120, seed=5)
+    found = studies.study(estimators, sources, windows=[150], offsets=[0, 0.25], repetitions=120, seed=5)
     assert len(found) == 2 * 2 * 6
     p_perm = dict(found.filter(score="p_perm", offset=0).select("estimator", "value").rows())
     assert 0.3 < p_perm["marginal"] < 0.65 and p_perm["MMD"] > 0.95
-    alone = studies.study({"MMD": jd.MMD()}, sources, windows=[80], repetitions=120, seed=5)
+    alone = studies.study({"MMD": jd.MMD()}, sources, windows=[150], repetitions=120, seed=5)
     assert_frame_equal(alone, found.filter(estimator="MMD", offset=0))

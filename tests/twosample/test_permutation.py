@@ -128,7 +128,7 @@ def test_random_features_take_many_rows():
         (lambda: jd.permutation_test(np.zeros((5, 2)), np.zeros((5, 3))), r"\(5, 2\) .* \(5, 3\)"),
         (lambda: jd.permutation_test([], [1]), "x of shape"),
         (lambda: jd.permutation_test([1], [np.nan]), "y is empty"),
-        (lambda: jd.permutation_test(np.zeros(50_000), np.zeros(50_000)), "100,000 rows .* random_features"),
+        (lambda: jd.permutation_test(np.zeros(50_000), np.zeros(50_000)), "100,000 rows .*random_features"),
         (lambda: jd.permutation_test([1], [2], permutations=-1), "permutations=-1"),
         (lambda: jd.permutation_test([1], [2], estimator=jd.MMD), "must be an Estimator"),
         (
