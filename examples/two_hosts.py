@@ -27,7 +27,7 @@ def host(number, coordinator):
     # A test takes the same arguments on every host. They share its permutations, and all get the result.
     x, y = np.random.default_rng(7).normal(size=(2, 200, 5))
     pvalue = jd.permutation_test(x, y + 0.2, permutations=9999, mesh=mesh).pvalue
-    print(f"process {number}: p = {pvalue}, and {changed} of its streams changed")
+    print(f"process {number}: p = {pvalue}, and {changed} of its streams changed\n", end="")  # one write
 
 
 if __name__ == "__main__":

@@ -164,8 +164,14 @@ def _long_run(detector: Detector, stream: np.ndarray) -> None:
         for _ in range(2**24 // len(quiet) + 1):
             state = run(detector, quiet, state).state
         first = run(detector, stream).drift[len(stream) // 8 :].argmax() + len(stream) // 8
-        changed = np.concatenate([stream, np.resize(stream[first : first + 8], quiet.shape)])
-        _expect(run(detector, changed, state).drift.any(), "after 2**24 steps it no longer alarms")
+        # A method that averages all of its past may need as long again to be moved.
+        changed = np.resize(stream[first - 7 : first + 1], quiet.shape)
+        for chunk in [stream, *[changed] * 64]:
+            result = run(detector, chunk, state)
+            state = result.state
+            if result.drift.any():
+                return
+    raise AssertionError("after 2**24 steps it no longer alarms")
 
 
 def _refuses(call: Callable[[], Any], what: str, *words: str) -> None:

@@ -8,7 +8,7 @@ import typer
 
 from jaxdrift.cli import options as shared
 from jaxdrift.cli.compare import read_whole
-from jaxdrift.cli.output import put, tell, write
+from jaxdrift.cli.output import listed, put, tell, write
 from jaxdrift.cli.scan import blame
 from jaxdrift.detectors.catalogue import ESTIMATORS
 from jaxdrift.engine.locate import locate as find
@@ -36,6 +36,11 @@ def locate(
     if table.time and not frame[table.time].is_sorted():
         tell(f"{file}: its rows are out of order, and are sorted by time")
         frame = frame.sort(table.time, maintain_order=True)
+    if any(frame[key].n_unique() > 1 for key in table.keys):
+        tell(
+            f"{file}: all its streams are taken as one table, with {listed(table.keys)} among the features",
+            "warning",
+        )
     names = [name for name in frame.columns if name != table.time]
     if not names:
         raise ValueError(f"{file}: it has no column besides its time")

@@ -31,6 +31,7 @@ class Metrics:
             "alarms": "Alarms raised.",
             "rows": "Rows taken.",
             "missing": "Rows with no observation.",
+            "repeated": "Rows skipped as seen before, or older than the last.",
             "silent": "1 if the stream has gone silent.",
         }
         for column, text in columns.items():

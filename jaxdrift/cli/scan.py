@@ -52,6 +52,11 @@ def scan(
     with opened(wishes, state) as (monitor, new):
         reading = wishes.reading_for(monitor)
         feed = Feed(files, dataclasses.replace(reading, growing=state is not None), monitor)
+        if monitor._extra.setdefault("several_files", len(files) > 1) != (len(files) > 1):
+            raise ValueError(
+                f"{state} was made with {'one file' if len(files) > 1 else 'several files'}, and streams are "
+                "named differently with one file and with several; use a new --state"
+            )
         if new and reference is None:
             least = 10 * monitor._batch_size if monitor.detector.observation_ndim == 2 else 100
             least = least if state is None else monitor.reference
@@ -66,6 +71,8 @@ def scan(
             for blamed, given in feed.updates():
                 found.append(blame(blamed, monitor.update, given))
                 advance(len(given["frame"]))
+        if monitor._time_kind is None:
+            monitor._ledger.check_replayed()
         alarms = pl.concat(found, how="vertical_relaxed")
         alarms = alarms.sort(
             ["time", "stream", "index"] if "time" in alarms.columns else ["index", "stream"],

@@ -59,7 +59,7 @@ def watch(
         if new and wishes.reference_file:
             learn(monitor, wishes.reference_file, reading, None)
         if replay or monitor._time_kind is not None:
-            monitor._ledger.rewind()
+            monitor._ledger.rewind(surely=replay)
 
         def reject(line: int, cause: str) -> None:
             nonlocal bad_lines
@@ -72,15 +72,14 @@ def watch(
 
             metrics = Metrics(metrics_host, metrics_port, monitor.status())
         reader = LineReader(reading, monitor.detector.observation_ndim > 0, reject)
-        repeated, silent = int(monitor._ledger["repeated"].sum()), set[str]()
+        repeated, shown = int(monitor._ledger["repeated"].sum()), monitor.status()
         saved_line, saved_at, shown_line, shown_at = 0, clock.monotonic(), 0, 0.0
         for lines in arriving_lines(reading.encoding):
             table = reader.read(lines, lambda cells: _refused(monitor, cells))
             if table is not None:
                 found = monitor.update(**arguments(table))
-                write(
-                    found, "jsonl"
-                )  # before any save, so that a crash may repeat an alarm but cannot lose one
+                # Before any save, so that a crash may repeat an alarm but cannot lose one.
+                write(found, "jsonl")
                 alarms += len(found)
             now = clock.monotonic()
             if state is not None and reader.number > saved_line and now - saved_at >= save_every:
@@ -95,9 +94,8 @@ def watch(
                 saved_at = now
             if reader.number > shown_line and now - shown_at >= 1:
                 status, shown_line, shown_at = monitor.status(), reader.number, now
-                before, silent = silent, set(status.filter("silent")["stream"])
-                if silent - before:
-                    tell(f"{listed(sorted(silent - before))}: gone silent", "warning")
+                _warn_of_news(shown, status)
+                shown = status
                 if metrics is not None:
                     metrics.snapshot = status, reader.number, bad_lines
 
@@ -109,6 +107,18 @@ def watch(
             raise ValueError("standard input: no line could be used")
     if fail_on_drift and alarms:
         raise typer.Exit(1)
+
+
+def _warn_of_news(before: pl.DataFrame, now: pl.DataFrame) -> None:
+    """A watcher may run for months, so what stops a stream from being watched cannot wait for its exit."""
+    both = now.join(before, on="stream", how="left", suffix="_before", maintain_order="left")
+    silent = both.filter(pl.col("silent") & ~pl.col("silent_before").fill_null(False))
+    if len(silent):
+        tell(f"{listed(silent['stream'].to_list())}: gone silent", "warning")
+    late = both.filter(pl.col("repeated") > pl.col("repeated_before").fill_null(0))
+    if len(late):
+        names, last = listed(late["stream"].to_list()), late["last_time"][0]
+        tell(f"{names}: skipping rows that were seen before or are older than the last, at {last}", "warning")
 
 
 def _refused(monitor: Monitor, cells: pl.DataFrame) -> tuple[pl.Series, str]:

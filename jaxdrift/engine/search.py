@@ -81,10 +81,11 @@ def search(
     refined = np.where(np.abs(rates[-1] - 1) < noise / 2, (refined + tried[-1]) / 2, refined)
     noisy = rates[-1] > 1 + noise
     chosen = np.where(noisy, quiet, np.clip(refined, scale.loosest, scale.strictest))
-    # After a failed check, the trials at the fallback tell its rate. Few alarms wanted there prove little.
-    near = (tried >= chosen[None]) & (tried < chosen[None] + 0.05)
-    bound = ((counts * near).sum(axis=0) + 2) / np.maximum((lengths[:, None] * near).sum(axis=0), 2)
-    return Found(chosen, np.where(noisy & (quiet < scale.strictest), np.minimum(bound, 1), rates[-1]))
+    # An upper bound on the rate at the result, since a few quiet run lengths prove little.
+    checked = np.where(noisy, chosen, tried[-1])[None]
+    near = (tried >= checked) & (tried < checked + 0.05)
+    bound = ((counts * near).sum(axis=0) + 3) / np.maximum((lengths[:, None] * near).sum(axis=0), 3)
+    return Found(chosen, np.where(noisy & (quiet == scale.strictest), rates[-1], np.minimum(bound, 1)))
 
 
 def _estimate(

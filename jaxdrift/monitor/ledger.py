@@ -8,6 +8,7 @@ import numpy as np
 from jaxdrift.monitor.arrivals import Block
 
 STRETCH = 100  # rows over which the share of missing values is taken
+UNDECIDED, UNLIKELY = -1, -2
 COLUMNS: dict[str, Any] = {
     "rows": 0,
     "missing": 0,
@@ -23,6 +24,7 @@ COLUMNS: dict[str, Any] = {
     "first_step": 0,
     "tied_rows": 0,  # at the last time; with no times, all rows
     "tied_value": np.nan,  # the first of those
+    "checksum": np.uint64(0),  # with no times, the sum of all values' bits
     "stretch_rows": 0,
     "stretch_missing": 0,
     "usual_rows": 0,
@@ -37,7 +39,8 @@ class Ledger:
         self.names: list[str] = []
         self.columns = {name: np.full(0, blank) for name, blank in COLUMNS.items()}
         self.places: dict[str, int] = {}
-        self.to_skip = np.zeros(0, int)  # in a replay, the tied rows still to come; -1 before the first
+        self.to_skip = np.zeros(0, int)  # in a replay, the tied rows still to come, or UNDECIDED or UNLIKELY
+        self.unmatched = np.zeros(0, np.uint64)  # in a replay with no times, the checksum still to come
         self._cached: tuple[Sequence[str], Any] = ((), np.zeros(0, int))
 
     def __getitem__(self, column: str) -> np.ndarray:
@@ -75,9 +78,17 @@ class Ledger:
         self.add(names)
         self.columns, self.to_skip = {name: a[kept] for name, a in columns.items()}, to_skip[kept]
 
-    def rewind(self) -> None:
-        """Expect the input to begin again, so that the rows already taken come a second time."""
-        self.to_skip = np.where(self["tied_rows"] > 0, -1, 0)
+    def rewind(self, surely: bool = True) -> None:
+        """Expect the rows already taken to come a second time; unless `surely`, only once an older row does."""
+        self.to_skip = np.where(self["tied_rows"] > 0, UNDECIDED if surely else UNLIKELY, 0)
+        self.unmatched = self["checksum"].copy()
+
+    def check_replayed(self) -> None:
+        """After a replay with no times, raise unless the rows skipped were the ones taken before."""
+        known = len(self.unmatched)
+        other = (self.to_skip[:known] != UNDECIDED) & ((self.to_skip[:known] > 0) | (self.unmatched != 0))
+        if other.any():
+            raise _not_the_same(self.names[other.argmax()])
 
     def seen_rows(self, block: Block, at: Any) -> np.ndarray:
         """How many of each stream's first rows have been taken before, or come too late to be."""
@@ -93,17 +104,18 @@ class Ledger:
         if not to_skip.any():
             return late
         # A row at the last time is an old one only if the rows at that time begin as they did before.
+        to_skip = np.where((to_skip == UNLIKELY) & (late > 0), UNDECIDED, to_skip)
         first, known = _values_at(block, late), self["tied_value"][at]
-        same, undecided = (first == known) | (np.isnan(first) & np.isnan(known)), (to_skip < 0) & (tied > 0)
+        same = (to_skip == UNDECIDED) & ((first == known) | (np.isnan(first) & np.isnan(known)))
+        undecided = (to_skip < 0) & (tied > 0)
         if block.times is None and (undecided & ~same).any():
-            raise ValueError(
-                f"stream {block.names[(undecided & ~same).argmax()]!r} does not begin as it did before. "
-                "With no "
-                "time column, rows are told apart by their count, so the input must be the same one, grown"
-            )
+            raise _not_the_same(block.names[(undecided & ~same).argmax()])
         to_skip = np.where(undecided, np.where(same, self["tied_rows"][at], 0), to_skip)
         skipped = np.minimum(np.maximum(to_skip, 0), tied)
         self.to_skip[at] = np.where(late + tied < block.lengths, 0, to_skip - skipped)
+        if block.times is None:
+            self.unmatched = np.pad(self.unmatched, (0, len(self.names) - len(self.unmatched)))
+            self.unmatched[at] -= _checksum(block.values, steps < skipped)
         return late + skipped
 
     def record(self, block: Block, at: Any, start: np.ndarray, clock: int) -> None:
@@ -122,6 +134,8 @@ class Ledger:
             )
             self._set("first_time", at, new, first)
             self._set("last_time", at, taken > 0, last)
+        else:
+            self["checksum"][at] += _checksum(block.values, np.arange(len(block.values))[:, None] >= start)
         if restarted.any():
             self._set("tied_rows", at, restarted, 0)
             self._set("tied_value", at, restarted, _values_at(block, tie))
@@ -188,6 +202,20 @@ class Ledger:
         now = np.nanmax(last, initial=-np.inf) if timed else clock
         interval = (last - first) / np.maximum(self["rows"] - 1, 1)
         return (interval > 0) & (now - last > 10 * interval)
+
+
+def _not_the_same(name: str) -> ValueError:
+    return ValueError(
+        f"stream {name!r} does not begin as it did before. With no time column, rows are told apart by "
+        "their count, so the input must be the same one, grown"
+    )
+
+
+def _checksum(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """For each stream, a wrapping sum over the `chosen` steps' finite values, which no cut of the rows changes."""
+    flat = values.astype(np.float64, copy=False).reshape(*chosen.shape, -1)
+    bits = np.where(chosen[..., None] & np.isfinite(flat), flat, 0.0).view(np.uint64)
+    return (bits ^ bits >> np.uint64(32)).sum(axis=(0, 2))
 
 
 def _values_at(block: Block, steps: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ import csv
 import io
 import itertools
 import re
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Iterator
 
 import polars as pl
@@ -154,8 +154,12 @@ def read_delimited(
 
     frame = _quickly(body, delimiter, names)
     if frame is None:
+        # The csv module lets an unclosed quote take the rest of the file, this last line included.
+        ((count, (line, last)),) = deque(enumerate(_records(body.rstrip() + "\nend\n", delimiter)), 1)
+        if last != ["end"]:
+            raise ValueError(f"line {line + begin - 1} opens a quote that is never closed")
         frame = _carefully(filled(), names)
-        blank = sum(1 for _ in _records(body.rstrip() + "\n", delimiter)) - len(frame)
+        blank = count - len(frame)
         if blank > 0 and len(frame):
             notes.append(f"{blank} blank line(s) were skipped")
     return frame, delimiter, lambda row: next(itertools.islice(filled(), row, None))[0]

@@ -1,10 +1,13 @@
 """JSON Lines as a frame of text."""
 
 import json
+import re
 from collections.abc import Callable
 from typing import Any
 
 import polars as pl
+
+_HALF = re.compile("[\ud800-\udfff]")
 
 
 def _pairs(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -34,6 +37,8 @@ def parse_record(line: str) -> dict[str, str | None]:
         raise ValueError(f"it is not JSON ({getattr(error, 'msg', 'nested too deeply')})") from None
     if not isinstance(record, dict):
         raise ValueError("it is not a JSON object")
+    if "\\u" in line and any(map(_HALF.search, [*record, *filter(None, record.values())])):
+        raise ValueError("it holds half of a Unicode surrogate pair")
     return record
 
 

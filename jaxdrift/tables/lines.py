@@ -1,6 +1,7 @@
 """Lines of CSV or JSON, arriving a few at a time, as typed rows."""
 
 import csv
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -10,9 +11,9 @@ from jaxdrift._core.columns import KEY_NAMES, TIME_NAMES
 from jaxdrift.tables.columns import Table, check_named
 from jaxdrift.tables.delimited import DELIMITERS, column_names, is_header
 from jaxdrift.tables.json_lines import parse_record
-from jaxdrift.tables.numbers import parse_numbers, trimmed
+from jaxdrift.tables.numbers import look_numeric, parse_numbers, trimmed
 from jaxdrift.tables.options import CellError, Options
-from jaxdrift.tables.times import AmbiguousDates, from_numbers, look_like_dates, parse_dates
+from jaxdrift.tables.times import from_numbers, look_like_dates, order_of, parse_dates, style_of
 
 
 class LineReader:
@@ -28,7 +29,9 @@ class LineReader:
         self.delimiter: str | None = None  # None for JSON
         self.time: str | None = None
         self.keys: list[str] = []
-        self.time_type: Any = None
+        self.taken = False  # whether any line has been read as a row
+        self.decimal, self.date_order = options.decimal, options.date_order
+        self.first_time: pl.Series | None = None
 
     def _settle(self, line: str) -> bool:
         """Learn the columns from the first line. Returns whether that line is data."""
@@ -36,6 +39,8 @@ class LineReader:
         if line.lstrip().startswith("{"):
             record = parse_record(line)
             names, cells = list(record), [cell or "" for cell in record.values()]
+            if not look_numeric(pl.Series(cells, dtype=pl.String)).any() and None not in record.values():
+                raise ValueError("it holds no number")
             self.delimiter = None
         else:
             self.delimiter = options.delimiter or next((d for d in DELIMITERS if d in line), ",")
@@ -47,7 +52,7 @@ class LineReader:
         free = [name for name in names if name not in (*options.stream, *options.value)]
         dated = [
             name
-            for name, date in zip(names, look_like_dates(pl.Series(cells)), strict=True)
+            for name, date in zip(names, look_like_dates(pl.Series(cells, dtype=pl.String)), strict=True)
             if date and name in free
         ]
         found = next(iter([name for name in free if name.lower() in TIME_NAMES] + dated), None)
@@ -83,10 +88,9 @@ class LineReader:
             for line, cell in frame.filter(bad.fill_null(False)).select("line", column).iter_rows():
                 faults.setdefault(line, f"{cell or ''!r} {cause}")
 
-        decimal = self.options.decimal or (
-            "," if self.delimiter == ";" and frame["cell"].str.contains(",").any() else "."
-        )
-        values, bad = parse_numbers(frame["cell"], decimal)
+        doubtful = self._settle_decimal(frame["cell"])
+        note(doubtful, "cell", "may have a decimal mark or a thousands separator; give --decimal")
+        values, bad = parse_numbers(frame["cell"], self.decimal or ".")
         note(bad, "cell", "is not a number; name a key column with --stream, or the numbers with --value")
         bad, cause = refused(frame.with_columns(value=values))
         note(bad, "cell", cause)
@@ -107,6 +111,8 @@ class LineReader:
             if not line or line.isspace():
                 continue
             try:
+                if not self.taken and self._follows_title(line):
+                    self.names = []
                 if not self.names and not self._settle(line):
                     continue
                 if "\ufffd" in line:
@@ -121,9 +127,17 @@ class LineReader:
                     raise
                 self.reject(self.number, str(error))
             else:
+                self.taken = True
                 numbers.append(self.number)
                 rows.append(row)
         return numbers, rows
+
+    def _follows_title(self, line: str) -> bool:
+        """Whether what was taken for a header of one column was only a remark."""
+        table = line.lstrip().startswith("{") or any(
+            mark in line for mark in self.options.delimiter or DELIMITERS
+        )
+        return len(self.names) == 1 and table and is_header(re.split(f"[{DELIMITERS}]", line), [])
 
     def _settled(self) -> bool:
         named = {*self.options.stream, *self.options.value, self.options.time} - {None, "none"}
@@ -165,21 +179,37 @@ class LineReader:
             column=pl.Series(columns, dtype=pl.String), cell=pl.Series(cells, dtype=pl.String)
         )
 
+    def _settle_decimal(self, cells: pl.Series) -> pl.Series:
+        """With semicolons, the first number that only one mark fits decides. Returns the doubtful cells before it."""
+        if self.decimal or self.delimiter != ";":
+            return pl.repeat(False, len(cells), eager=True)
+        point, comma = (parse_numbers(cells, mark)[0] for mark in ".,")
+        telling = point.is_null() != comma.is_null()
+        if telling.any():
+            self.decimal = "," if point[telling.arg_true()[0]] is None else "."
+        return (point != comma) & (telling.cum_sum() == 0)
+
     def _times(self, cells: pl.Series) -> pl.Series:
-        """As the first good time is written: dates or numbers."""
+        """The times that are written as the first good one is, and null for the others."""
         numbers = cells.cast(pl.Float64, strict=False)
-        if self.time_type is None and cells.is_not_null().any():
-            known = (numbers.is_finite().fill_null(False) | look_like_dates(cells)).arg_true()
-            self.time_type = None if known.is_empty() else "dates" if numbers[known[0]] is None else "numbers"
-        if self.time_type != "dates":
-            return from_numbers(numbers.set(~numbers.is_finite().fill_null(False), None))
-        try:
-            return parse_dates(cells, self.options.date_order)
-        except AmbiguousDates as error:
-            raise ValueError(f"standard input, column {self.time!r}: {error}") from None
-        except CellError:  # some have a zone and some have none, so each kind is read by itself
-            zoned = cells.str.contains(r"(?i)(z|utc|gmt|:\d\d ?[+-][\d:]+)$").fill_null(False)
-            return parse_dates(cells.set(~zoned, None), self.options.date_order)
+        numbers = numbers.set(~numbers.is_finite().fill_null(False), None)
+        if self.first_time is None:
+            good = cells.filter(numbers.is_not_null() | look_like_dates(cells))
+            if good.is_empty():
+                return numbers
+            self.first_time = good.head(1)
+        size = self.first_time.cast(pl.Float64, strict=False).abs()[0]
+        if size is not None:
+            like = numbers.is_between(size / 10, size * 10) if size >= 1e8 else numbers.is_not_null()
+            return from_numbers(numbers.set(~like.fill_null(False), None), size)
+        style, (zoned, ordered) = style_of(cells), style_of(self.first_time).row(0)
+        if ordered and self.date_order is None:
+            try:
+                self.date_order = order_of(self.first_time)
+            except CellError as error:
+                raise ValueError(f"standard input, column {self.time!r}: {error}") from None
+        unlike = (style["zoned"] != zoned) | (style["ordered"] != ordered)
+        return parse_dates(cells.set(unlike, None), self.date_order)
 
     def _table(self, cells: pl.DataFrame) -> Table:
         time = "time" if self.time else None

@@ -94,6 +94,8 @@ class Source:
                 f"{self.path}: it has {self.rows * self.width:,} cells, and the limit here is {WHOLE_CELLS:,}"
             )
         self._whole = self._whole or self._typed(0, self.rows, self.options)
+        if self._whole.frame.is_empty():
+            raise ValueError(f"{self.path}: it has no rows")
         return self._whole
 
     def unordered_pieces(self) -> Iterator[Table]:

@@ -1,5 +1,7 @@
 """Times as people and programs write them."""
 
+from typing import Any
+
 import polars as pl
 
 from jaxdrift.tables.options import CellError
@@ -12,10 +14,6 @@ _DATE = (
     r"(?:[.,](?<fraction>\d+))?)? ?(?<half>[ap]m)?)?"
     r" ?(?<zone>z|utc|gmt|(?:utc|gmt)?[+-]\d\d:?(?:\d\d)?)?$"
 )
-
-
-class AmbiguousDates(CellError):
-    """Not a fault of one line: no line can be read until the user settles it."""
 
 
 def look_like_dates(cells: pl.Series) -> pl.Series:
@@ -32,13 +30,25 @@ def _tidy(column: pl.Series) -> pl.Series:
     return text.str.replace(r"^(\d{4})(\d\d)(\d\d)t(\d\d)(\d\d)(\d\d)", "$1-$2-${3}t$4:$5:$6")
 
 
-def from_numbers(column: pl.Series) -> pl.Series:
+def style_of(cells: pl.Series) -> pl.DataFrame:
+    """For each cell, whether it is a date that names a zone, and whether one that needs a `--date-order`."""
+    parts = _tidy(cells).str.extract_groups(_DATE).struct.unnest()
+    digits = pl.col("a").str.contains(r"^\d\d?$") & pl.col("b").str.contains(r"^\d+$")
+    return parts.select(zoned=pl.col("zone").is_not_null(), ordered=digits.fill_null(False))
+
+
+def order_of(cell: pl.Series) -> str:
+    """Whether the day or the month comes first in one date."""
+    return _order(cell, _tidy(cell).str.extract_groups(_DATE).struct.unnest().with_row_index())
+
+
+def from_numbers(column: pl.Series, size: Any = None) -> pl.Series:
     """Numbers from 1e8 on are times since 1970, in the unit that their size suggests.
 
-    Smaller ones stay numbers.
+    Smaller ones stay numbers. `size` is a typical one; None takes the median.
     """
     column = column.cast(pl.Float64).fill_nan(None)
-    size = column.abs().median()
+    size = column.abs().median() if size is None else size
     if isinstance(size, float) and size >= 1e8:
         to_microseconds = 1e6 if size < 1e11 else 1e3 if size < 1e14 else 1 if size < 1e17 else 1e-3
         times = (column * to_microseconds).round().cast(pl.Int64, strict=False)
@@ -107,7 +117,7 @@ def _order(column: pl.Series, parts: pl.DataFrame) -> str:
     if day_first != month_first and not short_year:
         return "dmy" if day_first else "mdy"
     row = parts["index"][0]
-    raise AmbiguousDates(
+    raise CellError(
         column.name,
         row,
         f"in {column[row]!r} it is not clear which is the day and which the month; give --date-order dmy, "

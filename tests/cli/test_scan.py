@@ -84,10 +84,12 @@ def test_a_state_refuses_contradictions_a_second_process_and_another_file(comman
         assert outcome.status == 2 and f"{option.split()[0]} " in outcome.err and "contradicts" in outcome.err
     with filelock.FileLock("s.lock"):
         assert "in use" in command("scan t.csv --state s").err
-    Path("t.csv").write_text("x\n7\n8\n9\n")
-    assert (
-        "does not begin as it did" in command("scan t.csv --state s").err and Path("s").read_bytes() == saved
-    )
+    for other in ("x\n7\n8\n9\n", "x\n1\n8\n9\n", "x\n1\n"):
+        Path("t.csv").write_text(other)
+        assert "does not begin as it did" in command("scan t.csv --state s").err
+    Path("u.csv").write_text("x\n1\n")
+    assert "made with one file" in command("scan t.csv u.csv --state s").err
+    assert Path("s").read_bytes() == saved
 
 
 @pytest.mark.parametrize("shuffled", [False, True])

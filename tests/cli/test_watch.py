@@ -47,6 +47,13 @@ def test_bad_lines_are_counted_and_change_no_alarm(form):
     [
         (["1,2", "3,"], False, [("0", 1), ("1", 2), ("0", 3), ("1", None)]),
         (['{"a": 1}', '{"b": true}', "[1]"], False, [("a", 1), ("b", 1)]),
+        (["t;v", "1.250;1", "0.5;oops, bad", "1.250;2"], False, [("t", 1.25), ("v", 2)]),
+        (["starting up", "a,b", "1,2"], False, [("a", 1), ("b", 2)]),
+        (
+            ["{}", '{"msg": "up"}', '{"stream": "a", "v": 1}', '{"stream": "\\ud83d", "v": 2}'],
+            False,
+            [("a", 1)],
+        ),
         (["step;model;loss", "1;m;0,5", "2;;1"], False, [(1, "m", 0.5)]),
         (["a,b,stream", "1,2,s", "x,2,s", "3,4,t"], True, [(1, 2, "s"), (3, 4, "t")]),
     ],
@@ -59,6 +66,34 @@ def test_lines_read_alike_together_and_one_by_one(lines, features, rows):
             for piece in pieces
         ]
         assert [row for table in tables if table for row in table.frame.rows()] == rows
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        ["2024-01-01 00:00", "01/02/2024", "2024-01-01 00:00Z", "2024-01-02 00:00"],
+        ["13/01/2024", "2024-01-01", "01/13/2024", "01/02/2024"],
+        ["1700000000", "17000", "1700000000000", "1700000001"],
+    ],
+)
+def test_a_time_unlike_the_first_is_one_bad_line(times):
+    lines = ["time,v", *(f"{time},1" for time in times)]
+    for pieces in ([lines], [[line] for line in lines]):
+        rejected = {}
+        reader = LineReader(Options(), False, rejected.__setitem__)
+        for piece in pieces:
+            reader.read(piece, lambda cells: (pl.repeat(False, len(cells), eager=True), ""))
+        assert list(rejected) == [3, 4]
+
+
+def test_a_restart_takes_new_rows_at_the_last_time_and_warns_of_old_ones(tmp_path):
+    def watch(rows):
+        arguments = [*WATCH, "--state", tmp_path / "s"]
+        return subprocess.run(arguments, input="time,v\n" + rows, capture_output=True, text=True, check=True)
+
+    watch("5,0\n" * 50)
+    assert alarms_in(watch("5,0\n" + "5,9\n" * 40).stdout) == {("v", 56)}
+    assert "warning: 'v': skipping rows" in watch("4,0\n").stderr
 
 
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT])

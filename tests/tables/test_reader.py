@@ -124,6 +124,8 @@ def test_small_cases(content, options, columns, read):
         ("time,x\n1,2\n,3\n", "line 3, column 'time': it is empty"),
         ('{"a": 1}\n{"a": \n', "line 2: it is not JSON"),
         ("", "it is empty"),
+        ("time,v\n,\n,\n", "it has no rows"),
+        ('a,b\n1,x\n2,"y\n3,z\n', "line 3 opens a quote"),
         (b"PK\x03\x04", "spreadsheet"),
         (gzip.compress(CLEAN.encode())[:-9], "gzip"),
         (as_parquet()[:-9], "table: "),
