@@ -26,6 +26,7 @@ def describe_machine():
 
 def seconds(work):
     """How long `work` takes. Everything measured here returns NumPy arrays, and so has waited for them."""
+    time.sleep(0.15)  # a rival's BLAS or numba threads spin for a while after their work
     began = time.perf_counter()
     work()
     return time.perf_counter() - began

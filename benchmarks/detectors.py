@@ -71,11 +71,15 @@ def compare(name):
     steps, theirs, sampled, loop, target = CASES[name]
     detector = getattr(jd, name)()
     data = fleet(detector, steps, STREAMS)
-    narrow, columns, single = data.astype(np.float32), data[:, :sampled].T.tolist(), data[:, :100].T.ravel()
+    narrow, columns, single = (
+        data.astype(bool if detector.values == "binary" else np.float32),
+        data[:, :sampled].T.tolist(),
+        data[:, :100].T.ravel(),
+    )
     entrants = {
         "river": lambda: by_river(theirs, columns),
         "float64": lambda: jd.run(detector, data),
-        "float32": lambda: jd.run(detector, narrow),
+        "narrow": lambda: jd.run(detector, narrow),
         "single": lambda: jd.run(detector, single),
     }
     if loop:
@@ -106,7 +110,7 @@ def compare(name):
         name + "*" * (loop is None),
         f"{np.median(rates['river']) / 1e6:.2g}",
         f"{np.median(rates['float64']) / 1e6:.3g}",
-        *(f"{ratio(label, 'river'):,.0f}" for label in ("float64", "float32", "single")),
+        *(f"{ratio(label, 'river'):,.0f}" for label in ("float64", "narrow", "single")),
         target or "",
         f"{ratio('float64', 'loop'):.2f}" if loop else "",
         agreement,
@@ -183,7 +187,7 @@ if __name__ == "__main__":
             "river, M/s",
             "Ours, M/s",
             "x river",
-            "from float32",
+            "narrow input",
             "one stream",
             "Target",
             "x loop",

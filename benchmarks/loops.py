@@ -64,18 +64,20 @@ def eddm(data, drift):
         for t in range(len(data)):
             row, out = data[t, first:last], drift[t, first:last]
             for s in range(last - first):
-                n, gap, count, wrong = ns[s] + 1, gaps[s] + 1, counts[s] + 1, row[s] == 1
-                mean = means[s] + (gap - means[s]) / count
-                squares = sums[s] + (gap - means[s]) * (gap - mean)
-                reach = mean + 2 * math.sqrt(squares / max(count - 1, 1))
-                out[s] = alarm = wrong & (count > 30) & (reach < 0.9 * bests[s])
-                kept = 0.0 if alarm else 1.0
-                ns[s], gaps[s], counts[s] = kept * n, 0.0 if wrong else gap, kept * (counts[s] + row[s])
-                means[s], sums[s] = (
-                    kept * (mean if wrong else means[s]),
-                    kept * (squares if wrong else sums[s]),
-                )
-                bests[s] = kept * (max(reach, bests[s]) if wrong & (n > 30) else bests[s])
+                ns[s] += 1
+                gaps[s] += 1
+                if row[s] == 1:
+                    counts[s] += 1
+                    deviation = gaps[s] - means[s]
+                    means[s] += deviation / counts[s]
+                    sums[s] += deviation * (gaps[s] - means[s])
+                    gaps[s] = 0
+                    reach = means[s] + 2 * math.sqrt(sums[s] / max(counts[s] - 1, 1.0))
+                    if ns[s] > 30:
+                        bests[s] = max(reach, bests[s])
+                    if counts[s] > 30 and reach < 0.9 * bests[s]:
+                        out[s] = True
+                        ns[s] = counts[s] = means[s] = sums[s] = bests[s] = 0
 
 
 @compiled

@@ -32,7 +32,7 @@ class Strip:
         with jax.enable_x64(True):
             values = lax.dynamic_slice(self.flat, [start], [self.width], allow_negative_indices=False)
             high = values.astype(dtype)
-            if values.dtype == dtype:
+            if np.can_cast(values.dtype, dtype):
                 return Pair(high, jnp.zeros_like(high))
             return Pair(high, (values - high.astype(values.dtype)).astype(dtype))
 

@@ -81,6 +81,8 @@ class Tiles:
         self.tuned = self.one_call and mesh is None and self.width >= 128 and self.steps > 1
         self.dtype = real() if np.can_cast(data.dtype, real()) else np.dtype(np.float64)
         self.wide = self.tuned and self.dtype != real()
+        if data.dtype.itemsize == 1:  # errors often come as bool, and a quarter of the bytes is read sooner
+            self.dtype = data.dtype
         self.in_place = self.tuned and data.flags.c_contiguous and data.dtype == self.dtype
         self.in_place &= data.size > SPAN and layout.count <= SPAN // 256
         self.chunk = min(self.steps, SPAN // layout.count - 1) if self.in_place else self.steps

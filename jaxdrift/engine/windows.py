@@ -124,9 +124,19 @@ class Windows:
 
     def arrangements(self, count: int, *path: int) -> np.ndarray:
         """The observed places of the shuffled rows, then `count` random ones."""
-        times = np.tile(self.shuffle, (1 + count, 1))
-        host_generator(self.key, *path).permuted(times[1:], axis=1, out=times[1:])
-        return times.astype(np.int32)
+        # Sorting random words with each place in their low bits is quicker than shuffling.
+        low = np.uint64(2 ** self.rows.bit_length() - 1)
+        random, times = (
+            host_generator(self.key, *path).bit_generator,
+            np.empty((1 + count, self.rows), np.int32),
+        )
+        times[0], group = self.shuffle, max(1, 2**15 // self.rows)
+        for first in range(1, 1 + count, group):
+            words = random.random_raw(times[first : first + group].shape) & ~low
+            words |= np.arange(self.rows, dtype=np.uint64)
+            words.sort(axis=1)
+            times[first : first + group] = words & low
+        return times
 
     def null(
         self,

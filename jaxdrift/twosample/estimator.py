@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -45,6 +46,13 @@ class Estimator(Parameters):
     def compare(self, descriptor: Any, sides: Array) -> Array:
         """One distance for each row of `sides` (splits, rows), which is 1.0 on the first side, else 0.0."""
         raise NotImplementedError(f"{type(self).__name__} must define compare(descriptor, sides)")
+
+    def _describe_each(self, windows: Array, key: Array) -> Any:
+        return jax.vmap(lambda window: self.describe(window, key))(windows)
+
+    def _statistics(self, windows: Array, key: Array, times: Array, split: Array) -> Array:
+        """As `_distances`, from the windows themselves, for an estimator that can skip its descriptor."""
+        return self._distances(self._describe_each(windows, key), times, split)
 
     def _distances(self, descriptors: Any, times: Array, split: Array) -> Array:
         """The distance at `split`, for a batch of descriptors by the arrangements in `times` (arrangements, rows)."""

@@ -56,10 +56,15 @@ def doubled_ranks(values: Array) -> Array:
     return jax.vmap(ranks)(values).astype(jnp.int32)
 
 
-def squared_distances(values: Array) -> Array:
-    """Between the rows of `values` (features, rows), by differences, so that equal rows give exactly 0."""
+def squared_distances(values: Array, count: int | None = None) -> Array:
+    """From each row of `values` (features, rows) to the first `count`, or to all.
+
+    They are summed from differences, so that equal rows give exactly 0.
+    """
 
     def add(total: Array, feature: Array) -> tuple[Array, None]:
-        return total + (feature[:, None] - feature[None]) ** 2, None
+        return total + (feature[:, None] - feature[None, :count]) ** 2, None
 
-    return lax.scan(add, jnp.zeros((values.shape[1],) * 2, values.dtype), values, unroll=16)[0]
+    return lax.scan(
+        add, jnp.zeros((values.shape[1], values[:, :count].shape[1]), values.dtype), values, unroll=16
+    )[0]

@@ -6,7 +6,6 @@ its first arrangement is the observed one, and the others are drawn at random.
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -16,13 +15,9 @@ from jaxdrift.twosample.estimator import Estimator
 NULL_SPLITS = 512  # a longer window's p-value searches this many evenly spaced splits
 
 
-def _describe(estimator: Estimator, windows: Array, key: Array) -> Any:
-    return jax.vmap(lambda window: estimator.describe(window, as_key(key)))(windows)
-
-
 def split_statistics(estimator: Estimator, windows: Array, key: Array, times: Array, split: Array) -> Array:
     """The distance at `split`, (windows, arrangements)."""
-    return estimator._distances(_describe(estimator, windows, key), times, split)
+    return estimator._statistics(windows, as_key(key), times, split)
 
 
 def curves(estimator: Estimator, windows: Array, key: Array, times: Array) -> Array:
@@ -32,7 +27,7 @@ def curves(estimator: Estimator, windows: Array, key: Array, times: Array) -> Ar
         each = lax.map(lambda one: estimator._curve(descriptor, one, 1), times)
         return jnp.stack([each[0], each[1:].mean(axis=0)])
 
-    return lax.map(both, _describe(estimator, windows, key))
+    return lax.map(both, estimator._describe_each(windows, as_key(key)))
 
 
 def search_statistics(
@@ -53,7 +48,7 @@ def search_statistics(
 
         return lax.map(peak, times)
 
-    return lax.map(peaks, (_describe(estimator, windows, key), baselines))
+    return lax.map(peaks, (estimator._describe_each(windows, as_key(key)), baselines))
 
 
 def excess(curve: Any, baseline: Any) -> Any:

@@ -1,6 +1,5 @@
 """Maximum mean discrepancy."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,6 +12,7 @@ from jaxdrift.twosample.estimator import Estimator, sums_before
 from jaxdrift.twosample.features import nonzero, squared_distances, standardized
 
 BANDWIDTH_ROWS = 40
+STRIPS = 8
 
 
 class MMD(Estimator):
@@ -42,21 +42,22 @@ class MMD(Estimator):
     _order = 2
     _longest_curve = 2**31
 
+    def _in_bandwidths(self, window: Array) -> Array:
+        """The window as (features, rows), in units of the bandwidth."""
+        if self.bandwidth is not None:
+            return window.T / self.bandwidth
+        values = standardized(window)
+        sample = values[:, :: -(-len(window) // BANDWIDTH_ROWS)]
+        return values / jnp.sqrt(_median_positive(squared_distances(sample)))
+
     def describe(self, window: Array, key: Array) -> Any:
         """The kernel matrix up to a constant, or the centred features whose products approximate it."""
-        if self.bandwidth is None:
-            values = standardized(window)
-            values /= jnp.sqrt(
-                _median_positive(squared_distances(values[:, :: -(-len(window) // BANDWIDTH_ROWS)]))
-            )
-        else:
-            values = window.T / self.bandwidth
+        values = self._in_bandwidths(window)
         widths = [2.0 ** ((self.scales > 1) - i) for i in range(self.scales)]
 
         if self.random_features is None:
             distances = squared_distances(values)
-            # Less 1, which cancels in the statistic: equal rows then give exactly 0.
-            kernels = [jnp.exp(distances / (-2 * w**2)) - 1 for w in widths]
+            kernels = [_kernel(distances / w**2) for w in widths]
             return kernels[0] if self.scales == 1 else sum(map(_evened, kernels)) / self.scales
 
         waves = (self.random_features + 1) // 2
@@ -68,35 +69,33 @@ class MMD(Estimator):
         return jnp.concatenate(parts, axis=1)
 
     def compare(self, descriptor: Array, sides: Array) -> Array:
-        return self._comparison(sides)(descriptor)
+        # All permutations are one product.
+        size = sides.sum(axis=1)
+        signed = sides - size[:, None] / sides.shape[1]
+        product = matmul(signed, descriptor)
+        within = (product * (signed if self.random_features is None else product)).sum(axis=1)
+        diagonal = self._diagonal(descriptor)
+        return self._statistic(within, matmul(sides, diagonal), diagonal, size)
 
-    def _distances(self, descriptors: Array, times: Array, split: Array) -> Array:
-        return lax.map(self._comparison((times < split).astype(float)), descriptors)
+    def _statistics(self, windows: Array, key: Array, times: Array, split: Array) -> Array:
+        """The plain statistic needs only the kernel's blocks on and below the diagonal, a strip at a time."""
+        if self.scales > 1 or self.unbiased or self.random_features is not None:
+            return super()._statistics(windows, key, times, split)
+        rows = times.shape[1]
+        size, width = split.astype(float), 64 * -(-rows // (64 * STRIPS))
+        signs = jnp.where(times < split, 1 / size, -1 / (rows - size))
+        # Cut here, since XLA would cut them again for every window.
+        strips = [(i, signs[:, i:], signs[:, i : i + width]) for i in range(0, rows, width)]
 
-    def _comparison(self, sides: Array) -> Callable[[Array], Array]:
-        """All permutations are one product. What depends on them alone is done here, outside any loop."""
-        size, rows = sides.sum(axis=1), sides.shape[1]
-        signed = sides - size[:, None] / rows
-        width = 64 * -(-rows // (64 * 3))
-        strips = [
-            (start, signed[:, start:], signed[:, start : start + width]) for start in range(0, rows, width)
-        ]
-
-        def quadratic_forms(kernel: Array) -> Array:
-            """s' K s for each row s of `signed`. By symmetry, the blocks above the diagonal are not needed."""
-            total = jnp.zeros(len(sides))
+        def statistics(values: Array) -> Array:
+            total = jnp.zeros(len(times))
             for start, onward, own in strips:
                 twice = jnp.where(jnp.arange(rows - start) < width, 1, 2)[:, None]
-                total += (matmul(onward, kernel[start:, start : start + width] * twice) * own).sum(axis=1)
-            return total
+                block = _kernel(squared_distances(values[:, start:], width)) * twice
+                total += (matmul(onward, block) * own).sum(axis=1)
+            return jnp.maximum(total, 0)
 
-        def compare(descriptor: Array) -> Array:
-            exact = self.random_features is None
-            within = quadratic_forms(descriptor) if exact else (matmul(signed, descriptor) ** 2).sum(axis=1)
-            diagonal = self._diagonal(descriptor)
-            return self._statistic(within, matmul(sides, diagonal), diagonal, size)
-
-        return compare
+        return lax.map(statistics, jax.vmap(self._in_bandwidths)(windows))
 
     def _curve(self, descriptor: Array, times: Array, step: int) -> Array:
         diagonal = self._diagonal(descriptor)
@@ -123,6 +122,11 @@ class MMD(Estimator):
         first = (within - own) / (n1 * jnp.maximum(n1 - 1, 1))
         second = (within - (diagonal.sum() - own)) / (n2 * jnp.maximum(n2 - 1, 1))
         return first + second + 2 * within / (n1 * n2)
+
+
+def _kernel(distances: Array) -> Array:
+    """Less 1, which cancels in the statistic: equal rows then give exactly 0."""
+    return jnp.exp(distances * -0.5) - 1
 
 
 def _centred(values: Array) -> Array:

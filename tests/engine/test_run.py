@@ -72,6 +72,7 @@ def test_leaves_broadcast_over_several_stream_axes():
         (jd.PageHinkley(), "f8"),
         (jd.PageHinkley(), "f4"),
         (jd.DDM(), "f8"),
+        (jd.DDM(), "bool"),
         (jd.LevelSpread(), "f8"),
         (jd.ADWIN(), "f8"),
     ],
@@ -83,7 +84,7 @@ def test_a_large_fleet_read_in_place_equals_small_ones(detector, dtype):
         else varied_numbers(20, 2100) + 1e9 * (dtype == "f8")
     )
     few = few.astype(dtype)
-    few[1500:1510, 3] = np.nan
+    few[1500:1510, 3] = dtype == "bool" or np.nan
     data = np.tile(few, (1, 215))[:, :4299].copy()
     assert data.size > SPAN
     large, small = jd.run(detector, data), jd.run(detector, few)
