@@ -126,7 +126,8 @@ def scaling():
             "import time, numpy as np, jaxdrift as jd;"
             f"data = np.empty({shape}, np.float32); data[:] = "
             f"np.random.default_rng(0).normal(size={shape[1]});"
-            f"data[::2] *= -1; data[{shape[0] // 2}:] += 9; jd.run(jd.{detector}, data); times = []\n"
+            f"data[::2] *= -1; data.reshape(-1)[::9973] = 999;"  # alarms on every page of the output
+            f"jd.run(jd.{detector}, data); times = []\n"
             f"for _ in range(3): t = time.perf_counter(); jd.run(jd.{detector}, data); "
             "times.append(time.perf_counter() - t)\n"
             "print(sorted(times)[1])"

@@ -15,13 +15,13 @@ STEPS, DAY = 4032, 288
 
 
 def generated_fleet(count: int, after: int, seed: int) -> tuple[list[str], np.ndarray, dict[str, int]]:
-    """Two weeks of four kinds of metric. One stream in ten changes for good, some steps past `after`."""
+    """Two weeks of four kinds of metric. About one stream in seven changes for good, some steps past `after`."""
     random, clock = np.random.default_rng(seed), np.arange(STEPS)
     names, columns, changes = [], [], {}
     for number in range(count):
         kind = ("latency_ms", "requests", "errors", "score")[number % 4]
         names.append(f"model-{number // 4:03}/{kind}")
-        start = int(random.integers(after + 50, STEPS - 300)) if random.random() < 0.1 else STEPS
+        start = int(random.integers(after + 50, STEPS - 300)) if random.random() < 0.15 else STEPS
         changed, cycle = (
             (clock >= start) * random.uniform(1, 2),
             np.sin(2 * np.pi * (clock / DAY + random.random())),
@@ -41,13 +41,13 @@ def generated_fleet(count: int, after: int, seed: int) -> tuple[list[str], np.nd
 
 
 def demo(
-    streams: Annotated[int, typer.Option(min=1, max=20_000, metavar="N", help="Streams in the fleet.")] = 200,
+    streams: Annotated[int, typer.Option(min=1, max=20_000, metavar="N", help="Streams in the fleet.")] = 120,
     reference: Annotated[
         int, typer.Option(min=100, max=3500, metavar="ROWS", help="Calibrate on each stream's first rows.")
     ] = 2016,
     run_length: Annotated[
         int, typer.Option(metavar="STEPS", help="Steps between false alarms, for each stream.")
-    ] = 10_000,
+    ] = 30_000,
     report: shared.Report = None,
     form: shared.Format = "table",
     seed: shared.Seed = None,

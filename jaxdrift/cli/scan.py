@@ -10,8 +10,8 @@ import typer
 
 from jaxdrift.cli import options as shared
 from jaxdrift.cli.feeding import Feed
+from jaxdrift.cli.opening import Wishes, opened
 from jaxdrift.cli.output import as_table, listed, put, readable, tell, write
-from jaxdrift.cli.session import Wishes, opened
 from jaxdrift.engine.calibrate import NOTES
 from jaxdrift.engine.progress import progress
 from jaxdrift.monitor.monitor import Monitor

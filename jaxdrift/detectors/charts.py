@@ -57,12 +57,20 @@ def describe(normal: Normal, lead: Lead, widening: Array) -> dict[str, Any]:
     rough = (moves - jnp.abs(shift) / steps > 1.6 * spread.move) | ((steps < 10) & (widening > 0.42))
     wider = (spread.active >= 0.5) & rough & (jnp.abs(shift) < 3 * moves)
     is_level = rate | ((lead.chart < 2) & (jumped | ~wider))
+    # Two or three rare events in a row say little about their new rate, so the old rate counts for a few steps.
+    prior = jnp.where(
+        (spread.active > 0) & (spread.active < 0.5) & ~jumped, jnp.minimum(1 / spread.active, 12), 0
+    )
+    shift *= steps / (steps + prior)
+    size = jnp.where(
+        is_level, jnp.abs(shift) / spread.scale, jnp.minimum(jnp.abs(jnp.log2(moves / spread.move)), 10)
+    )
     before = level.origin.low + level.mean
     return {
         "change": jnp.where(is_level, shift < 0, 2 + (moves < spread.move)).astype(jnp.int8),
         "origin": jnp.where(is_level, level.origin.high, 0),
         "before": jnp.where(is_level, before, spread.move),
         "after": jnp.where(is_level, before + shift, moves),
-        "size": jnp.where(is_level, jnp.abs(shift) / spread.scale, jnp.abs(jnp.log2(moves / spread.move))),
+        "size": jnp.where(spread.move > 0, size, jnp.nan),  # a constant stream has no scale
         "age": steps.astype(jnp.int32),
     }

@@ -182,6 +182,7 @@ class LevelSpread(Detector):
             changed & ending, CAUTION_PER_CHANGE, 0
         )
 
+        lead = lead._replace(chart=jnp.where(changed, 4, lead.chart))  # its sums were from the old normal
         learned = _counted(learned, jnp.where(passed, 0, learned.level.n))
         wait = jnp.where(passed, self._first_wait, jnp.where(memory.wait <= 1, self.warmup, memory.wait - 1))
         silent = memory.silent & ~passed & ~ending

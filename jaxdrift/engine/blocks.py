@@ -52,7 +52,7 @@ def choose_blocks(reference: np.ndarray) -> Blocks:
     series, levels = series[chosen], each[chosen]
     moves = _autocorrelation(_tamed(np.abs(np.diff(series))), lags)
     moves[:, 1] = 0  # consecutive differences share an observation
-    longest = max(steps // 24, min(steps // 8, 128))  # so that there are blocks enough to recombine
+    longest = max(steps // 48, min(steps // 8, 128))  # so that there are blocks enough to recombine
     length = np.clip(4 * np.maximum(_reach(levels, noise), _reach(moves, 1.5 * noise)), 1, longest)
 
     blocks = Blocks.plain(length)

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from jaxdrift._core.arrays import as_numbers
 from jaxdrift._core.text import printable
 
-INK, ALARM, REFERENCE = "#2b5d8a", "#c8372d", "#e3e7eb"
+INK, PALE, ALARM, REFERENCE = "#2b5d8a", "#a3c1dc", "#c8372d", "#e3e7eb"
 POINTS = 900  # drawn for one stream, however long
 NAMED_ROWS, MOST_ROWS, COLUMNS = 40, 100, 100
 
@@ -73,8 +73,13 @@ def stream(
         x[starts].repeat(2),
         extremes.reshape(-1, *values.shape[1:]),
         lw=0.7,
-        color=INK if values.ndim == 1 else None,
+        color=(PALE if len(starts) < len(values) else INK) if values.ndim == 1 else None,
     )
+    if values.ndim == 1 and len(starts) < len(values):  # a mean shows what the extremes of 0/1 values hide
+        runs, known = starts[::3], np.isfinite(values)
+        counts = np.add.reduceat(known, runs, dtype=float)
+        means = np.add.reduceat(np.where(known, values, 0), runs) / np.where(counts > 0, counts, np.nan)
+        ax.plot(x[(runs + np.append(runs[1:], len(x))) // 2], means, lw=1, color=INK)
     if reference:
         ax.axvspan(x[0], x[min(reference, len(x)) - 1], color=REFERENCE, lw=0, zorder=0, label="reference")
     alarms = alarms.filter(pl.col("index").is_between(0, len(x) - 1))

@@ -99,7 +99,7 @@ def report(
     named = min(len(worst), figures.NAMED_ROWS)
     span = (0, status["rows"].max()) if "time" not in alarms.columns else None
     glance = _image(
-        3.6 if len(worst) > named else 1 + 0.17 * named, partial(figures.fleet, alarms, span=span)
+        3.6 if len(worst) > named else 0.9 + 0.125 * named, partial(figures.fleet, alarms, span=span)
     )
     source = resources.files("jaxdrift.plot").joinpath("report.html").read_text("utf-8")
     page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
