@@ -147,7 +147,7 @@ def fleet(alarms: Any, *, span: tuple[Any, Any] | None = None, ax: Axes | None =
     ax.figure.colorbar(
         image, ax=ax, label="alarms in a cell", ticks=MaxNLocator(4, integer=True), fraction=0.025, pad=0.015
     )
-    if len(names) <= NAMED_ROWS:
+    if len(names) <= min(NAMED_ROWS, ax.bbox.height / ax.figure.dpi * 72 / 8):  # if 8-point labels fit
         labels = [printable(name if len(name) <= 36 else f"{name[:17]}…{name[-18:]}") for name in names]
         ax.set_yticks(np.arange(len(names)) + 0.5, labels, parse_math=False, fontsize=8)
     else:
