@@ -127,7 +127,7 @@ def test_small_cases(content, options, columns, read):
         ("time,v\n,\n,\n", "it has no rows"),
         ('a,b\n1,x\n2,"y\n3,z\n', "line 3 opens a quote"),
         (b"PK\x03\x04", "spreadsheet"),
-        (gzip.compress(CLEAN.encode())[:-9], "gzip"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "gzip"),
         (as_parquet()[:-9], "table: "),
     ],
 )
