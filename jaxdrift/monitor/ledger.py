@@ -83,6 +83,17 @@ class Ledger:
         self.to_skip = np.where(self["tied_rows"] > 0, UNDECIDED if surely else UNLIKELY, 0)
         self.unmatched = self["checksum"].copy()
 
+    def notice_replay(self, blocks: list[Block]) -> None:
+        """A stream that has had only one time has no older row to show a replay, so it goes by the others'."""
+        if not self.to_skip.any():
+            return
+        for block in blocks:
+            places = np.array([self.places.get(str(name), -1) for name in block.names], int)
+            last = np.append(self["last_time"], np.nan)[places]
+            if block.times is not None and (block.times[:1] < last).any():
+                young = self["first_time"] == self["last_time"]
+                self.to_skip[young & (self.to_skip == UNLIKELY)] = UNDECIDED
+
     def check_replayed(self) -> None:
         """After a replay with no times, raise unless the rows skipped were the ones taken before."""
         known = len(self.unmatched)

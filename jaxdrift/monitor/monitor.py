@@ -116,6 +116,7 @@ class Monitor:
             in a stream's share of missing values is a row whose `detector` is "missing".
         """
         arrivals = self._admit(frame, time, stream, value)
+        self._ledger.notice_replay(arrivals.blocks)
         parts = [rows for block in arrivals.blocks if block.values.size for rows in self._take(block)]
         return as_frame(parts, self._ledger.names, self._time_kind)
 

@@ -96,6 +96,13 @@ def test_a_restart_takes_new_rows_at_the_last_time_and_warns_of_old_ones(tmp_pat
     assert "warning: 'v': skipping rows" in watch("4,0\n").stderr
 
 
+def test_a_replay_skips_the_rows_of_a_stream_that_had_only_one_time(tmp_path):
+    rows = "time,stream,v\n" + "".join(f"{t},old,0\n" for t in range(100)) + "99,young,1\n" * 3
+    for text in (rows, rows + "99,young,2\n100,young,3\n"):
+        subprocess.run([*WATCH, "--state", tmp_path / "s"], input=text.encode(), check=True)
+    assert dict(jd.Monitor.load(tmp_path / "s").status()["stream", "rows"].rows()) == {"old": 100, "young": 5}
+
+
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT])
 def test_it_alarms_promptly_serves_metrics_and_saves_on_a_signal(stop, tmp_path):
     with socket.socket() as probe:
