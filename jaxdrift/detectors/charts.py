@@ -65,10 +65,10 @@ def describe(normal: Normal, lead: Lead, widening: Array) -> dict[str, Any]:
     size = jnp.where(
         is_level, jnp.abs(shift) / spread.scale, jnp.minimum(jnp.abs(jnp.log2(moves / spread.move)), 10)
     )
-    before = level.origin.low + level.mean
+    before = level.mean.low
     return {
         "change": jnp.where(is_level, shift < 0, 2 + (moves < spread.move)).astype(jnp.int8),
-        "origin": jnp.where(is_level, level.origin.high, 0),
+        "origin": jnp.where(is_level, level.mean.high, 0),
         "before": jnp.where(is_level, before, spread.move),
         "after": jnp.where(is_level, before + shift, moves),
         "size": jnp.where(spread.move > 0, size, jnp.nan),  # a constant stream has no scale

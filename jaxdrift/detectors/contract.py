@@ -215,6 +215,9 @@ class Detector(Parameters):
         """The memory after an alarm."""
         return self.start(jnp.zeros(shape), as_key(key))
 
+    def _update_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return shape
+
     def _empty_pending(self, shape: tuple[int, ...]) -> Any:
         return None
 
@@ -242,7 +245,7 @@ class Detector(Parameters):
 
     def _probe(self, state: State, shape: tuple[int, ...]) -> Signal:
         """The signal as `update` returns it, for its structure."""
-        x = Pair.zeros(shape) if state.pending is None else state.pending.rows
+        x = Pair.zeros(self._update_shape(shape))
         return self.update(state.memory, x if self._takes_pairs else x.high)[1]
 
     def _advance(self, state: State, x: Pair, gaps: bool = True) -> tuple[State, Signal]:
@@ -251,7 +254,7 @@ class Detector(Parameters):
         return state._replace(skipped=state.skipped + ~present), signal
 
     def _scan(self, state: State, xs: Pair) -> tuple[State, Signal]:
-        after, signals = lax.scan(self._advance, _uncounted(state), xs)
+        after, signals = lax.scan(self._advance, uncounted(state), xs)
         return counted(after, state, len(xs.high), after.skipped), signals
 
     def _scan_fleet(self, state: State, xs: Any, length: Any, plan: Plan) -> tuple[State, Any]:
@@ -265,13 +268,13 @@ class Detector(Parameters):
                 state, signal = jax.vmap(lambda d, s, x: d._advance(s, x, plan.gaps))(fleet, state, xs.row(t))
                 return state, plan.keep(signal)
 
-            after, rows = scan_first(advance, _uncounted(before), length, xs.steps)
+            after, rows = scan_first(advance, uncounted(before), length, xs.steps)
             return counted(after, before, length, after.skipped), rows
 
         return plan.call(loop, self, state, xs, length)
 
 
-def _uncounted(state: State) -> State:
+def uncounted(state: State) -> State:
     return state._replace(skipped=jnp.zeros_like(state.skipped))
 
 

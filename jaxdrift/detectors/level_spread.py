@@ -8,23 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdrift._core.control import computed_once, larger, smaller
+from jaxdrift._core.control import computed_once, larger, select, smaller
 from jaxdrift._core.parameters import leaf
 from jaxdrift._core.precision import Pair, real
 from jaxdrift.detectors.charts import Lead, describe, extended, highest
-from jaxdrift.detectors.contract import Detector, Signal
+from jaxdrift.detectors.contract import Signal
 from jaxdrift.detectors.normal import (
     CLIP,
     MEMORY,
-    SEED_STEPS,
     Baseline,
     Habits,
+    Learning,
     Normal,
     fit,
     gains,
     learn,
     revised,
+    seeded,
 )
+from jaxdrift.detectors.reviewed import ROUND, Reviewed
 
 CHANGES = ("level up", "level down", "spread up", "spread down")
 
@@ -39,18 +41,19 @@ CEILING, LEAST_CEILING, RETURNED = 1.4, 15.0, 0.1
 
 class Watch(NamedTuple):
     normal: Normal  # what the sums measure from
-    learned: Normal  # since the last alarm
+    learned: Learning
     wait: Array  # observations until `normal` is next revised
     silent: Array
     ceiling: Array  # of the sums while it is silent; 0 if the silence may not end early
     caution: Array
+    margin: Array  # over the threshold: the caution, or infinity from an alarm to the end of its silence
     last: Pair
     totals: tuple[Array, ...]  # as in CHANGES
     lead: Lead
     one: Array
 
 
-class LevelSpread(Detector):
+class LevelSpread(Reviewed):
     """Four cumulative sums, for a rise or a fall of the level or of the spread.
 
     The level sums add z - allowance and -z - allowance, where z is the standardised observation clipped
@@ -96,27 +99,33 @@ class LevelSpread(Detector):
 
     @property
     def _first_wait(self) -> Any:
-        return self.warmup + SEED_STEPS
+        return self.warmup + ROUND
 
     @property
     def _memory(self) -> Array:
-        return larger(self._first_wait, MEMORY)
+        return larger(self._first_wait + ROUND, MEMORY)
+
+    @property
+    def _habits(self) -> Habits:
+        return Habits() if self.baseline is None else self.baseline.habits
 
     def start(self, example: Array, key: Array) -> Watch:
-        unknown = Normal.unknown(example)
-        learned = unknown._replace(spread=unknown.spread._replace(n=None))
-        last, lead = Pair(example + jnp.nan, example), Lead(*[example] * 6)
+        zero, unknown = example, Normal.unknown(example)
+        learned = Learning(
+            zero, zero, zero + jnp.inf, Pair(zero, zero), zero, unknown.spread._replace(n=None)
+        )
         return Watch(
-            unknown,
-            learned,
-            example + self._first_wait,
-            jnp.asarray(True),
-            example,
-            example,
-            last,
-            (example,) * 4,
-            lead,
-            example + 1,
+            normal=unknown,
+            learned=learned,
+            wait=zero + self._first_wait,
+            silent=jnp.asarray(True),
+            ceiling=zero,
+            caution=zero,
+            margin=zero + jnp.inf,
+            last=Pair(zero + jnp.finfo(real()).max / 4, zero),  # so that the first move is not the calmest
+            totals=(zero,) * 4,
+            lead=Lead(*[zero] * 6),
+            one=zero + 1,
         )
 
     def _first(self, shape: tuple[int, ...], key: Array) -> Watch:
@@ -124,72 +133,75 @@ class LevelSpread(Detector):
         if self.baseline is None:
             return empty
         normal = jax.tree.map(lambda a: jnp.asarray(a, real()), self.baseline.normal)
-        known = normal.level.n > 0
-        learned = _counted(empty.learned, jnp.where(known, self._memory + 1, 0).astype(real()))
-        return empty._replace(normal=normal, learned=learned, silent=~known)
+        learned = empty.learned._replace(n=self._memory + 1)
+        known = empty._replace(normal=normal, learned=learned, silent=False, margin=0, last=normal.level.mean)
+        return select(normal.level.n > 0, known, empty)
 
     def _restart(self, memory: Watch, shape: tuple[int, ...], key: Array) -> Watch:
-        # An alarm soon after a silence that ended early shows that the change had not passed.
-        relapse = memory.learned.level.n < self.warmup
-        ceiling = jnp.where(relapse, 0, larger(CEILING * self.threshold, LEAST_CEILING))
-        # The other fields are overwritten during the silence.
-        return memory._replace(
-            learned=_counted(memory.learned, jnp.zeros_like(ceiling)),
-            wait=self._first_wait,
-            silent=jnp.asarray(True),
-            ceiling=ceiling,
-            caution=memory.caution + CAUTION_PER_ALARM,
-            totals=tuple(
-                jnp.where(memory.lead.chart == i, ceiling, total) for i, total in enumerate(memory.totals)
-            ),
-        )
+        return memory  # the next review sees to it
 
     def _fitted(self, reference: np.ndarray, blocks: np.ndarray) -> Self:
         baseline, warmup = fit(reference, np.asarray(self.allowance), blocks * np.ceil(self.warmup / blocks))
         return dataclasses.replace(self, baseline=baseline, warmup=warmup)  # type: ignore[arg-type]
 
     def update(self, memory: Watch, x: Pair) -> tuple[Watch, Signal]:
-        normal, habits = memory.normal, Habits() if self.baseline is None else self.baseline.habits
-        once = computed_once(memory.one)
-        deviation = once(x.minus(normal.level.origin) - normal.level.mean)
+        normal, weight, once = memory.normal, self._habits.spread_weight, computed_once(memory.one)
+        x = Pair(*map(once, x))
+        deviation, move = once(x.minus(normal.level.mean)), once(jnp.abs(x.minus(memory.last)))
         z = larger(smaller(deviation / (normal.spread.scale + 1e-37), CLIP), -CLIP)
-        move = jnp.abs(x.minus(memory.last))
-        move = once(jnp.where(move >= 0, move, normal.spread.move))  # the first observation has no move
-        added = gains(normal.spread, z, move, self.allowance, habits.spread_weight)
-
-        # During a silence the sums go on, held below a ceiling: their fall is the evidence of a return.
-        ending = memory.silent & (memory.wait <= 1)
-        ceiling = jnp.where(ending, 0, jnp.where(memory.silent, memory.ceiling, jnp.inf))
-        totals = tuple(
-            once(smaller(larger(t + gain, 0), ceiling)) for t, gain in zip(memory.totals, added, strict=True)
-        )
+        added = gains(normal.spread, z, move, self.allowance, weight)
+        totals = tuple(larger(total + gain, 0) for total, gain in zip(memory.totals, added, strict=True))
         chart, score = highest(totals)
         lead = extended(memory.lead, once(chart), z, deviation, move)
-        passed = memory.silent & (score < RETURNED * ceiling)
-        score = once(jnp.where(memory.silent, 0, score))
+        drift = score > self.threshold + memory.margin
         signal = Signal(
-            score > self.threshold + memory.caution,
+            drift,
             False,
-            score,
-            describe(normal, lead, totals[2] / habits.spread_weight),
+            jnp.where(memory.margin < jnp.inf, score, 0),
+            describe(normal, lead, totals[2] / weight),
         )
-
-        # Revising only after whole warm-ups keeps a part of a cycle from tilting the level.
-        learned = learn(memory.learned, x, move, self._memory, once)
-        due = (memory.wait <= 1) & (learned.level.n <= self._memory)
-        normal, changed = revised(normal, learned, habits, due & ~signal.drift, once)
-        caution = larger(memory.caution - CAUTION_DECAY, 0) + jnp.where(
-            changed & ending, CAUTION_PER_CHANGE, 0
-        )
-
-        lead = lead._replace(chart=jnp.where(changed, 4, lead.chart))  # its sums were from the old normal
-        learned = _counted(learned, jnp.where(passed, 0, learned.level.n))
-        wait = jnp.where(passed, self._first_wait, jnp.where(memory.wait <= 1, self.warmup, memory.wait - 1))
-        silent = memory.silent & ~passed & ~ending
-        return Watch(
-            normal, learned, wait, silent, memory.ceiling, caution, x, totals, lead, memory.one
+        return memory._replace(
+            learned=learn(memory.learned, x, move, once),
+            margin=jnp.where(drift, jnp.inf, memory.margin),
+            last=x,
+            totals=totals,
+            lead=lead,
         ), signal
 
+    def _review(self, memory: Watch, due: Array) -> Watch:
+        once, taken = computed_once(memory.one), jnp.where(due, ROUND, 0).astype(real())
+        alarmed = once(due & ~memory.silent & (memory.margin == jnp.inf))
+        wait = memory.wait - taken
+        ending = once(memory.silent & (wait <= 0))
+        # During a silence the sums go on, held below a ceiling: their fall is the evidence of a return.
+        passed = once(due & memory.silent & ~ending & (highest(memory.totals)[1] < RETURNED * memory.ceiling))
 
-def _counted(learned: Normal, n: Array) -> Normal:
-    return learned._replace(level=learned.level._replace(n=n))
+        # Revising only after whole warm-ups keeps a part of a cycle from tilting the level.
+        n = smaller(memory.learned.n + taken, self._memory + 1)
+        learned = seeded(memory.learned._replace(n=n), due)
+        revise = (wait <= 0) & (n <= self._memory) & ~alarmed
+        normal, changed = revised(memory.normal, learned, self._habits, revise, once)
+        caution = larger(memory.caution - CAUTION_DECAY * taken, 0)
+        caution += CAUTION_PER_ALARM * alarmed + CAUTION_PER_CHANGE * (changed & ending)
+
+        # An alarm soon after a silence that ended early shows that the change had not passed.
+        raised = jnp.where(n < self.warmup, 0, larger(CEILING * self.threshold, LEAST_CEILING))
+        ceiling = jnp.where(alarmed, raised, memory.ceiling)
+        silent = alarmed | (memory.silent & ~passed & ~ending)
+        most = once(jnp.where(ending, 0, jnp.where(due & (silent | passed), ceiling, jnp.inf)))
+        leader = jnp.where(alarmed, memory.lead.chart, -1)
+        anew = alarmed | passed
+        return memory._replace(
+            normal=normal,
+            learned=select(anew, learned._replace(n=0, calmest=jnp.inf), learned),
+            wait=jnp.where(anew, self._first_wait, jnp.where(wait <= 0, wait + self.warmup, wait)),
+            silent=silent,
+            ceiling=ceiling,
+            caution=caution,
+            margin=jnp.where(due, jnp.where(silent, jnp.inf, caution), memory.margin),
+            totals=tuple(
+                jnp.where(leader == i, most, smaller(total, most)) for i, total in enumerate(memory.totals)
+            ),
+            # The lead's sums were from the old normal.
+            lead=memory.lead._replace(chart=jnp.where(changed | ending, 4, memory.lead.chart)),
+        )

@@ -14,14 +14,13 @@ CLIP = 3.0  # deviations that one observation can count for
 FENCE = 8.0  # deviations, or typical moves, that one observation can teach
 SPREAD_RISE, SPREAD_FALL = 1.25, 0.65  # the shares of the usual u that the spread sums allow
 SPREAD_WEIGHT = 6.0  # with it, a tripled spread adds about as much per step as a shift of one deviation
-SEED_STEPS = 8
+SHORTEST = 16  # observations in a reference that is fitted
 MEMORY = 5000  # observations after which learning ends, so that a slow drift is not learned away
 
 
 class Level(NamedTuple):
     n: Any  # observations behind it
-    origin: Pair
-    mean: Any  # less the origin
+    mean: Pair
 
 
 class Spread(NamedTuple):
@@ -38,7 +37,7 @@ class Normal(NamedTuple):
 
     @classmethod
     def unknown(cls, zero: Any) -> "Normal":
-        return cls(Level(zero, Pair(zero, zero), zero), Spread(zero, zero, zero, zero, zero))
+        return cls(Level(zero, Pair(zero, zero)), Spread(zero, zero, zero, zero, zero))
 
 
 class Habits(NamedTuple):
@@ -68,53 +67,66 @@ def gains(spread: Spread, z: Any, move: Any, allowance: Any, weight: Any = 1) ->
     return z - allowance, -z - allowance, weight * wider, weight * narrower
 
 
-def learn(normal: Normal, x: Pair, move: Array, most: Any, once: Callable[[Array], Array]) -> Normal:
-    """`normal` after one more observation, unless it has had `most`.
+class Learning(NamedTuple):
+    """The running estimates since the last alarm or return.
 
-    The first SEED_STEPS only look for the calmest consecutive pair, which gives an origin and a first
-    scale that no spike has touched. Later ones are fenced by the scale so far: too small a scale grows
+    The first round only looks for the calmest consecutive pair, which gives an origin and a first scale
+    that no spike has touched. Later observations are fenced by the scale so far: too small a scale grows
     within a few steps, where too large a one would take thousands to shrink.
     """
-    level, spread = normal
-    n = once(smaller(level.n + 1, most + 1))
-    seeding = n <= SEED_STEPS
-    calmest = seeding & ((n <= 2) | (move <= spread.scale))
-    rate = (n <= most) / larger(n - (SEED_STEPS - 1), 1)
+
+    n: Any  # observations, as of the last review
+    rate: Any  # the next one's weight
+    calmest: Any  # the least move of the first round; -1 after it
+    origin: Pair
+    mean: Any  # less the origin
+    spread: Spread
+
+
+def learn(old: Learning, x: Pair, move: Array, once: Callable[[Array], Array]) -> Learning:
+    spread, rate = old.spread, old.rate
 
     def fenced(amount: Array, typical: Array) -> Array:
         return jnp.where(typical > 0, larger(smaller(amount, FENCE * typical), -FENCE * typical), amount)
 
-    def toward(mean: Array, sample: Any, seed: Any) -> Array:
-        return jnp.where(seeding, seed, mean + rate * (sample - mean))
+    def toward(mean: Array, sample: Any) -> Array:
+        return mean + rate * (sample - mean)
 
-    deviation = once(fenced(x.minus(level.origin) - level.mean, spread.scale))
+    deviation = once(fenced(x.minus(old.origin) - old.mean, spread.scale))
     unit = spread.scale + jnp.abs(deviation) + 1e-37  # keeps the squares inside float32
-    kept = spread.scale / unit
-    scale = unit * jnp.sqrt((1 - rate) * (kept**2 + rate * (deviation / unit) ** 2))
-    seed = jnp.where(calmest, move, spread.scale)
-    return Normal(
-        Level(n, select(calmest, x, level.origin), jnp.where(seeding, 0, level.mean + rate * deviation)),
+    return Learning(
+        old.n,
+        rate / (1 + rate),
+        smaller(move, old.calmest),
+        select(move <= old.calmest, x, old.origin),
+        old.mean + rate * deviation,
         Spread(
             None,
-            jnp.where(seeding, seed, scale),
-            toward(spread.move, fenced(move, spread.move / spread.active), seed),
-            toward(spread.active, (move > 0).astype(rate.dtype), 1),
-            toward(spread.usual, bounded_move(spread, move), 0),
+            unit * jnp.sqrt((1 - rate) * ((spread.scale / unit) ** 2 + rate * (deviation / unit) ** 2)),
+            toward(spread.move, fenced(move, spread.move / spread.active)),
+            toward(spread.active, (move > 0).astype(rate.dtype)),
+            toward(spread.usual, bounded_move(spread, move)),
         ),
     )
 
 
+def seeded(old: Learning, due: Array) -> Learning:
+    """`old`, started from its calmest pair if the first round has just ended."""
+    seed = Learning(old.n, 0.5, -1, old.origin, 0, Spread(None, old.calmest, old.calmest, 1, 0))
+    return select(due & (old.calmest >= 0), seed, old)
+
+
 def revised(
-    old: Normal, new: Normal, habits: Habits, due: Array, once: Callable[[Array], Array]
+    old: Normal, new: Learning, habits: Habits, due: Array, once: Callable[[Array], Array]
 ) -> tuple[Normal, Array]:
     """`old`, with the level and the spread of `new` where they differ beyond chance or rest on more data.
 
     After a false alarm they do not differ. Keeping the better-founded normal then stops one false
     alarm from breeding the next. Also returns whether a known normal has been replaced.
     """
-    n, was, now = new.level.n, old.spread, new.spread
-    shift = new.level.origin.minus(old.level.origin) + new.level.mean - old.level.mean
-    moved = jnp.abs(shift) > habits.level_wander * was.scale
+    n, was, now = new.n, old.spread, new.spread
+    level = Level(n, Pair(new.origin.high, new.origin.low + new.mean))
+    moved = jnp.abs(level.mean.minus(old.level.mean)) > habits.level_wander * was.scale
     wider = (now.scale > habits.scale_wander * was.scale) | (now.move > 1.5 * was.move)
     narrower = (2 * now.move < was.move) & (n * was.active >= 10)
     new_level, new_spread = (
@@ -123,7 +135,7 @@ def revised(
     )
     # A short calm may only be a gap between bursts, so the scale narrows by steps.
     now = now._replace(n=n, scale=larger(now.scale, 0.7 * was.scale))
-    normal = Normal(select(new_level, new.level, old.level), select(new_spread, now, was))
+    normal = Normal(select(new_level, level, old.level), select(new_spread, now, was))
     return normal, (new_level | new_spread) & (was.n > 0)
 
 
@@ -131,7 +143,7 @@ def fit(reference: np.ndarray, allowance: np.ndarray, warmup: np.ndarray) -> tup
     """The baseline of each stream in the finite `reference` (streams, time), and the warm-up that it needs."""
     streams, steps = reference.shape
     zero = np.zeros(streams)
-    if steps < 2 * SEED_STEPS:  # too few to fit: the stream will learn as it goes
+    if steps < SHORTEST:  # too few to fit: the stream will learn as it goes
         return Baseline(Normal.unknown(zero), Habits()), warmup
     origin = np.median(reference, axis=1)
     values = reference - origin[:, None]
@@ -157,7 +169,7 @@ def fit(reference: np.ndarray, allowance: np.ndarray, warmup: np.ndarray) -> tup
     active = spread.active[:, 0]
     warmup = warmup * np.ceil(np.where(active > 0, np.minimum(20 / (active + 1e-9), 500), 1) / warmup)
     habits = Habits(weight, *_wander(z, np.minimum(warmup, steps // 2).astype(int)))
-    normal = Normal(Level(steps, split(origin), mean[:, 0]), Spread(steps, *(a[:, 0] for a in spread[1:])))
+    normal = Normal(Level(steps, split(origin + mean[:, 0])), Spread(steps, *(a[:, 0] for a in spread[1:])))
     return Baseline(normal, habits), warmup
 
 

@@ -32,8 +32,11 @@ class Strided(Detector):
     def _stride(self) -> int:
         raise NotImplementedError
 
+    def _update_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return self._stride, *shape
+
     def _empty_pending(self, shape: tuple[int, ...]) -> Pending:
-        return Pending(Pair.zeros((self._stride, *shape)), jnp.zeros((), jnp.int32))
+        return Pending(Pair.zeros(self._update_shape(shape)), jnp.zeros((), jnp.int32))
 
     def _scan(self, state: State, xs: Pair) -> tuple[State, Signal]:
         fleet, state = jax.tree.map(lambda a: jnp.asarray(a)[None], (self, state))
