@@ -5,12 +5,9 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 Tree = TypeVar("Tree")
-# From a carry and a step's number, the next carry and a row.
-Advance = Callable[[Tree, Any], tuple[Tree, Any]]
 
 
 def select(condition: Array, chosen: Tree, other: Tree) -> Tree:
@@ -39,29 +36,6 @@ def computed_once(one: Array) -> Callable[[Array], Array]:
         return value / one if value.dtype != bool else value.astype(one.dtype) / one > 0
 
     return once
-
-
-def scan_first(advance: Advance[Tree], carry: Tree, length: Any, room: int) -> tuple[Tree, Any]:
-    """`lax.scan` over range(length), for a traced `length`. Outputs have `room` rows, the spare ones zero."""
-    start = carry, blank_rows(advance, carry, room)
-    return lax.fori_loop(np.int32(0), jnp.asarray(length, jnp.int32), with_row(advance), start)
-
-
-def blank_rows(advance: Advance[Tree], carry: Tree, room: int) -> Any:
-    row = jax.eval_shape(lambda: advance(carry, np.int32(0))[1])
-    return jax.tree.map(lambda s: jnp.zeros((room, *s.shape), s.dtype), row)
-
-
-def with_row(advance: Advance[Tree]) -> Callable[[Array, tuple[Tree, Any]], tuple[Tree, Any]]:
-    """`advance` as the body of a `fori_loop` over its carry and the rows of its outputs."""
-
-    def body(t: Array, loop: tuple[Tree, Any]) -> tuple[Tree, Any]:
-        carry, row = advance(loop[0], t)
-        return carry, jax.tree.map(
-            lambda rows, a: lax.dynamic_update_index_in_dim(rows, a, t, 0), loop[1], row
-        )
-
-    return body
 
 
 @jax.custom_batching.custom_vmap

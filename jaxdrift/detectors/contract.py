@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdrift._core.arrays import as_numbers
-from jaxdrift._core.control import scan_first, select
+from jaxdrift._core.control import select
 from jaxdrift._core.parameters import Parameters
 from jaxdrift._core.precision import Pair, split
 from jaxdrift._core.randomness import Seed, as_key, key_words
+from jaxdrift._core.rows import scan_first
 
 OBSERVATIONS = ("a number", "a vector (features,)", "a batch (rows, features)")
 COUNT_LIMIT = 2**31 - 1
@@ -60,11 +61,13 @@ class Plan(NamedTuple):
         gaps: If False, the loop saves a select on each field, and its result stands only if it
             counted no skipped step.
         call: Calls the innermost loop, as `call(function, *arguments)`.
+        packed: Whether bools may come back as bits, for `store_rows`.
     """
 
     keep: Callable[[Signal], Any] = lambda signal: signal
     gaps: bool = True
     call: Callable[..., Any] = operator.call
+    packed: bool = False
 
 
 class Detector(Parameters):
@@ -268,7 +271,7 @@ class Detector(Parameters):
                 state, signal = jax.vmap(lambda d, s, x: d._advance(s, x, plan.gaps))(fleet, state, xs.row(t))
                 return state, plan.keep(signal)
 
-            after, rows = scan_first(advance, uncounted(before), length, xs.steps)
+            after, rows = scan_first(advance, uncounted(before), length, xs.steps, plan.packed)
             return counted(after, before, length, after.skipped), rows
 
         return plan.call(loop, self, state, xs, length)

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdrift._core.control import blank_rows, fleet_max, with_row
+from jaxdrift._core.control import fleet_max
 from jaxdrift._core.precision import Pair
+from jaxdrift._core.rows import blank_rows, with_row
 from jaxdrift.detectors.contract import Detector, Plan, Signal, State, counted, uncounted
 
 ROUND = 8  # observations between reviews
@@ -54,7 +55,7 @@ class Reviewed(Detector):
                 after = jax.vmap(Reviewed._reviewed)(fleet, after._replace(pending=state.pending + taken))
                 return last, after, rows
 
-            start: Any = np.int32(0), uncounted(before), blank_rows(observe, before, xs.steps)
+            start: Any = np.int32(0), uncounted(before), blank_rows(observe, before, xs.steps, plan.packed)
             _, after, rows = lax.while_loop(lambda carry: carry[0] < length, stretch, start)
             return counted(after, before, length, after.skipped), rows
 

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdrift._core.control import fleet_max, scan_first
+from jaxdrift._core.control import fleet_max
 from jaxdrift._core.precision import Pair
+from jaxdrift._core.rows import scan_first
 from jaxdrift.detectors.contract import Detector, Plan, Signal, State, counted
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxdrift._core.precision import Pair, real, split_into
+from jaxdrift._core.rows import store_rows
 from jaxdrift.detectors.contract import COUNT_LIMIT, Detector, Plan, Signal, State
 from jaxdrift.engine.fleet import Layout, init_fleet, per_stream
 from jaxdrift.engine.placement import aligned_zeros, as_one_call, compiled, cores, on_cpu, padded, spread
@@ -59,10 +60,11 @@ def fleet_kernel(fields: tuple[str, ...], gaps: bool, mesh: Mesh | None, one_cal
         return [getattr(signal, name) for name in fields]
 
     def kernel(fleet: Detector, state: State, xs: Pair | Strip, length: jax.Array) -> Any:
+        def scan(plan: Plan) -> tuple[State, Any]:
+            return fleet._scan_fleet(state, xs, length, Plan(keep, gaps, plan.call, isinstance(xs, Strip)))
+
         with jax.enable_x64(x64):  # the call itself has x64 on if it passes a float64 Strip
-            return planned(
-                one_call, lambda plan: fleet._scan_fleet(state, xs, length, Plan(keep, gaps, plan.call))
-            )
+            return planned(one_call, scan)
 
     return compiled(kernel, mesh, (0, 0, 1, None), ((0, 1), None), one_call=one_call)
 
@@ -121,7 +123,7 @@ class Tiles:
                 steps = slice(start, min(start + self.chunk, layout.steps))
                 state, rows = self._advance(tile, state, steps, part)
                 for whole, piece in zip(wanted, jax.tree.leaves(rows), strict=True):
-                    _store(whole[steps, part], np.asarray(piece)[: steps.stop - start, :used])
+                    store_rows(whole[steps, part], np.asarray(piece))
                 advance((steps.stop - start) * used)
             for whole, piece in zip(jax.tree.leaves(after), jax.tree.leaves(state), strict=True):
                 whole[part] = np.asarray(piece)[:used]
@@ -179,11 +181,3 @@ class Tiles:
         exact = self.detector.values == "relative" or self.detector._takes_pairs
         split_into(values, rows[:length, :used], low[0][:length, :used] if exact else None)
         return Pair(rows, low[0])
-
-
-def _store(whole: np.ndarray, piece: np.ndarray) -> None:
-    """Copy `piece` over zeros. Alarms are rare, and setting them alone spares a pass over memory."""
-    if piece.dtype == bool and piece.size > 2**16 and np.count_nonzero(piece) * 200 < piece.size:
-        whole[np.unravel_index(np.flatnonzero(piece), piece.shape)] = True
-    else:
-        whole[...] = piece
