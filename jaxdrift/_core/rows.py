@@ -59,8 +59,8 @@ def store_rows(whole: np.ndarray, rows: np.ndarray) -> None:
     rows = rows[: -(-steps // 8), :streams]
     if np.count_nonzero(rows) * 25 < rows.size:  # setting rare alarms alone spares a pass over memory
         row, *rest = np.unravel_index(np.flatnonzero(rows != 0), rows.shape)
-        which, bit = np.nonzero(np.unpackbits(rows[row, *rest][:, None], axis=1, bitorder="little"))
-        whole[8 * row[which] + bit, *(place[which] for place in rest)] = True
+        which, bits = np.nonzero(np.unpackbits(rows[row, *rest][:, None], axis=1, bitorder="little"))
+        whole[8 * row[which] + bits, *(place[which] for place in rest)] = True
         return
     for bit in range(8):
         part = whole[bit::8]

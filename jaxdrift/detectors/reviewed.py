@@ -40,6 +40,9 @@ class Reviewed(Detector):
         return self._reviewed(state._replace(pending=state.pending + self._present(x.high))), signal
 
     def _scan_fleet(self, state: State, xs: Any, length: Any, plan: Plan) -> tuple[State, Any]:
+        if xs.steps == 1:
+            return super()._scan_fleet(state, xs, length, plan)
+
         def loop(fleet: Reviewed, before: State, xs: Any, length: Array) -> tuple[State, Any]:
             def observe(state: State, t: Array | int) -> tuple[State, Any]:
                 advance = jax.vmap(lambda d, s, x: Detector._advance(d, s, x, plan.gaps))

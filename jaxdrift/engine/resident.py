@@ -1,10 +1,12 @@
 """A fleet that stays on the device between single steps."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
 from jaxdrift._core.precision import real, split
-from jaxdrift.detectors.contract import Detector, Signal, State
+from jaxdrift.detectors.contract import Detector, State
 from jaxdrift.engine.placement import on_cpu, padded
 from jaxdrift.engine.tiles import fleet_kernel, is_plain
 
@@ -22,11 +24,11 @@ class Resident:
         )
         self.row, self.one = np.zeros((1, self.width)), jax.device_put(np.int32(1))
 
-    def step(self, values: np.ndarray) -> Signal:
-        """Take one number for each stream. The signal's arrays are (1, streams or more)."""
+    def step(self, values: np.ndarray) -> tuple[jax.Array, Any]:
+        """Start on one number for each stream. Returns the alarms and their detail, (1, streams or more)."""
         self.row[0, : self.count] = values
         (self.current, (drift, detail)), _ = self.kernel(self.fleet, self.current, split(self.row), self.one)
-        return Signal(np.asarray(drift)[:, : self.count], None, None, detail)
+        return drift, detail
 
     def state(self) -> State:
         return jax.tree.map(lambda a: np.array(np.asarray(a)[: self.count]), self.current)

@@ -30,6 +30,18 @@ def explained(detail: dict[str, np.ndarray], features: list[str] | None) -> Rows
     return rows | ({"age": detail["age"]} if "age" in detail else {})
 
 
+def located(rows: Rows, times: np.ndarray | None, first_times: np.ndarray) -> Rows:
+    """`rows` with their times, and where each change began."""
+    index = rows["index"]
+    if "age" in rows:
+        rows["began"] = np.maximum(index + 1 - rows["age"], 0)
+    if times is not None:
+        # No history of times is kept, so the start is dated by the stream's mean interval.
+        interval = (times - first_times) / np.maximum(index, 1)
+        rows |= {"time": times, "began_time": times - interval * (index - rows.get("began", np.nan))}
+    return rows
+
+
 def as_frame(parts: list[Rows], names: list[str], time_kind: str | None) -> pl.DataFrame:
     """All of `parts`, in order of time, or of index where there is none."""
     return _frame(parts, names, time_kind) if parts else _empty(time_kind).clone()
@@ -42,7 +54,7 @@ def _empty(time_kind: str | None) -> pl.DataFrame:
 
 def _frame(parts: list[Rows], names: list[str], time_kind: str | None) -> pl.DataFrame:
     def column(name: str, blank: Any) -> np.ndarray:
-        pieces = [np.broadcast_to(part.get(name, blank), len(part["index"])) for part in parts]
+        pieces = [np.full(len(part["index"]), part.get(name, blank)) for part in parts]
         return np.concatenate([np.full(0, blank), *pieces])
 
     place, index, time, detector = (

@@ -16,7 +16,7 @@ from jaxdrift.detectors.contract import Detector
 from jaxdrift.detectors.level_spread import LevelSpread
 from jaxdrift.engine.search import scale_of
 from jaxdrift.monitor import checkpoint
-from jaxdrift.monitor.alarms import Rows, as_frame, explained
+from jaxdrift.monitor.alarms import Rows, as_frame, explained, located
 from jaxdrift.monitor.arrivals import Arrivals, Block, from_array, from_frame, time_series
 from jaxdrift.monitor.ledger import STRETCH, Ledger
 from jaxdrift.monitor.watched import Watched
@@ -268,44 +268,37 @@ class Monitor:
         start = ledger.seen_rows(block, at)
         values, first_rows = _from(block.values, start), ledger["rows"][at] - start
         present, places = _present(values), np.arange(len(ledger.names))[at]
+        # The detector starts first, so that it works while the ledger is kept.
+        watch_from = (
+            start
+            if ledger["ready"][at].all()
+            else self._gather(values, present, places, start, block.lengths)
+        )
+        alarms = watched.advance(_from(values, watch_from), at, watch_from, block.lengths)
         jumps = list(ledger.count_missing(present, at, start, block.lengths))
         self._clock += int((block.lengths - start).max())
         ledger.record(block, at, start, self._clock)
-        if not ledger["ready"][at].all():
-            start = self._gather(values, present, places, start, block.lengths)
-            values = _from(values, start)
 
-        def located(steps: np.ndarray, lanes: np.ndarray, rows: Rows) -> Rows:
-            index = first_rows[lanes] + steps
-            rows |= {"place": places[lanes], "index": index}
-            if "age" in rows:
-                rows["began"] = np.maximum(index + 1 - rows["age"], 0)
-            if block.times is not None:
-                rows["time"] = block.times[steps, lanes * (block.times.shape[1] > 1)]
-                # No history of times is kept, so the start is dated by the stream's mean interval.
-                interval = (rows["time"] - ledger["first_time"][places[lanes]]) / np.maximum(index, 1)
-                rows["began_time"] = rows["time"] - interval * (index - rows.get("began", np.nan))
-            return rows
-
-        parts = []
+        found = []
         for steps, lanes, before, after in jumps:
             change = np.where(after > before, "missing up", "missing down")
             rows = {"detector": "missing", "change": change, "before": before, "after": after, "age": STRETCH}
-            parts.append(located(steps, lanes, rows))
-        for steps, lanes, detail in (
-            watched.advance(values, at, start, block.lengths) if (start < block.lengths).any() else ()
-        ):
+            found.append((steps, lanes, rows))
+        for steps, lanes, detail in alarms:
             if len(steps):
-                parts.append(
-                    located(
-                        steps,
-                        lanes,
-                        {"detector": name_of(self._detector), **explained(detail, self._features)},
-                    )
+                found.append(
+                    (steps, lanes, {"detector": name_of(self._detector), **explained(detail, self._features)})
                 )
                 np.add.at(ledger["alarms"], places[lanes], 1)
                 ledger["drifted"][places[lanes]] = True
-        return parts
+        return [
+            located(
+                rows | {"place": places[lanes], "index": first_rows[lanes] + steps},
+                None if block.times is None else block.times[steps, lanes * (block.times.shape[1] > 1)],
+                ledger["first_time"][places[lanes]],
+            )
+            for steps, lanes, rows in found
+        ]
 
     def _gather(
         self,

@@ -1,5 +1,6 @@
 """The detector's side of a monitor: references being gathered, thresholds and states."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -39,9 +40,8 @@ class Watched:
         self._state = jax.tree.map(
             lambda s: np.zeros((0, *s.shape), s.dtype), shapes_of(self.blank, observation)[0]
         )
-        self.held: dict[
-            int, np.ndarray
-        ] = {}  # a learning stream's reference, or a ready one's incomplete batch
+        # A learning stream's reference, or a ready one's incomplete batch.
+        self.held: dict[int, np.ndarray] = {}
         self._resident: Resident | None = None
 
     @property
@@ -93,13 +93,18 @@ class Watched:
         whole = len(rows) - len(rows) % self.observation[0]
         return rows[:whole].reshape(-1, *self.observation), rows[whole:].copy()
 
-    def advance(self, values: np.ndarray, at: Any, start: np.ndarray, lengths: np.ndarray) -> list[Found]:
-        """Run the streams `at` over `values`, which is NaN outside each one's rows from `start` to `lengths`."""
+    def advance(self, values: np.ndarray, at: Any, start: np.ndarray, lengths: np.ndarray) -> Iterable[Found]:
+        """Run the streams `at` over `values`, which is NaN outside each one's rows from `start` to `lengths`.
+
+        A single step runs in the background until the result is iterated.
+        """
+        if (start >= lengths).all():
+            return []
         count = len(self._state.seen)
         if len(values) == 1 and not self.observation and isinstance(at, slice) and at.stop == count > 256:
             self._resident = self._resident or Resident(self.fleet, self._state)
-            signal = self._resident.step(values[0])
-            return [_found(signal.drift, signal.detail, 0)]
+            started = [self._resident.step(values[0])]
+            return (_found(np.asarray(drift)[:, :count], detail, 0) for drift, detail in started)
         places = np.arange(count)[at]
         if len(self.observation) < 2:
             return self._run(values, places)
