@@ -124,18 +124,10 @@ class Windows:
 
     def arrangements(self, count: int, *path: int) -> np.ndarray:
         """The observed places of the shuffled rows, then `count` random ones."""
-        # Sorting random words with each place in their low bits is quicker than shuffling.
-        low = np.uint64(2 ** self.rows.bit_length() - 1)
-        random, times = (
-            host_generator(self.key, *path).bit_generator,
-            np.empty((1 + count, self.rows), np.int32),
-        )
+        random, times = host_generator(self.key, *path), np.empty((1 + count, self.rows), np.int32)
         times[0], group = self.shuffle, max(1, 2**15 // self.rows)
         for first in range(1, 1 + count, group):
-            words = random.random_raw(times[first : first + group].shape) & ~low
-            words |= np.arange(self.rows, dtype=np.uint64)
-            words.sort(axis=1)
-            times[first : first + group] = words & low
+            times[first : first + group] = _permutations(random, *times[first : first + group].shape)
         return times
 
     def null(
@@ -217,6 +209,16 @@ class Windows:
         loaded = np.empty(windows.shape, real())
         split_into(windows, loaded, None)
         return padded(loaded, self.batch)
+
+
+def _permutations(random: np.random.Generator, count: int, rows: int) -> np.ndarray:
+    if rows > 256:
+        places = np.tile(np.arange(rows), (count, 1))
+        return random.permuted(places, axis=1, out=places)
+    # A short row is sorted in registers, so random words with each place in their low bits are quicker.
+    words = random.bit_generator.random_raw((count, rows)) << 8 | np.arange(rows, dtype=np.uint64)
+    words.sort(axis=1)
+    return words & 255
 
 
 def _dense_ranks(windows: np.ndarray) -> np.ndarray:

@@ -82,7 +82,7 @@ class MMD(Estimator):
         if self.scales > 1 or self.unbiased or self.random_features is not None:
             return super()._statistics(windows, key, times, split)
         rows = times.shape[1]
-        size, width = split.astype(float), 64 * -(-rows // (64 * STRIPS))
+        size, width = split.astype(float), 32 * -(-rows // (32 * STRIPS))
         signs = jnp.where(times < split, 1 / size, -1 / (rows - size))
         # Cut here, since XLA would cut them again for every window.
         strips = [(i, signs[:, i:], signs[:, i : i + width]) for i in range(0, rows, width)]
