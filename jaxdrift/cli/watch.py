@@ -41,8 +41,8 @@ def watch(
         bool,
         Option(
             "--replay",
-            help="Input with no time column begins again from its first row: skip the rows that --state "
-            "has seen.",
+            help="The input begins again from its first row: skip the rows that --state has seen. Needed "
+            "where it has no time column.",
         ),
     ] = False,
     metrics_port: Annotated[

@@ -63,10 +63,10 @@ class LevelSpread(Reviewed):
     largest sum.
 
     It learns what is normal from the reference when it is calibrated, and otherwise from its first
-    `warmup` observations. After an alarm it is silent for `warmup` observations, and then takes their
-    level and spread as normal if they differ from the old ones beyond chance. If the stream plainly
-    returns to the old normal sooner, the silence ends then. A second change within it goes unreported.
-    For a few hundred steps after an alarm the threshold is somewhat higher.
+    `warmup` observations. After an alarm it is silent for `warmup` observations and up to 22 more, and then
+    takes their level and spread as normal if they differ from the old ones beyond chance. If the stream
+    plainly returns to the old normal sooner, the silence ends then. A second change within it goes
+    unreported. For a few hundred steps after an alarm the threshold is somewhat higher.
 
     At an alarm, `signal.detail` holds "change" (0 level up, 1 level down, 2 spread up, 3 spread down);
     "before" and "after", the level or the mean move, each to be added to "origin" in float64; "size", in

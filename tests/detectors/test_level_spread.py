@@ -72,3 +72,13 @@ def test_a_spike_in_the_reference_or_after_it_changes_little():
 def test_a_change_and_its_end_are_two_alarms():
     data = NOISE[:2000] + 3.0 * (CLOCK[:2000] // 600 == 1)
     assert (jd.run(jd.LevelSpread(), data).drift.sum(axis=0) == 2).all()
+
+
+def test_streams_put_out_of_phase_by_gaps_alarm_on_the_same_observations():
+    data = NOISE[:2000] + 3.0 * (CLOCK[:2000] // 300 % 2)
+    kept = np.random.default_rng(1).permuted(np.tile(np.arange(2500) < 2000, (STREAMS, 1)), axis=1)
+    gappy = np.full(kept.shape, np.nan)
+    gappy[kept] = data.T.ravel()
+    expected = jd.run(jd.LevelSpread(), data).drift.T.ravel()
+    assert expected.sum() > 4 * STREAMS
+    np.testing.assert_array_equal(jd.run(jd.LevelSpread(), gappy.T).drift.T[kept], expected)

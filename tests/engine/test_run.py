@@ -9,6 +9,7 @@ import polars as pl
 import pytest
 
 import jaxdrift as jd
+from jaxdrift._core.rows import store_rows
 from jaxdrift.engine import progress
 from jaxdrift.engine.strip import SPAN
 from tests.streams import steps_of, varied_errors, varied_numbers
@@ -89,7 +90,15 @@ def test_a_large_fleet_read_in_place_equals_small_ones(detector, dtype):
     assert data.size > SPAN
     large, small = jd.run(detector, data), jd.run(detector, few)
     np.testing.assert_array_equal(large.drift, np.tile(small.drift, (1, 215))[:, :4299])
+    np.testing.assert_array_equal(large.warning, np.tile(small.warning, (1, 215))[:, :4299])
     np.testing.assert_array_equal(large.state.skipped, np.tile(small.state.skipped, 215)[:4299])
+
+
+@pytest.mark.parametrize("share", [0, 0.001, 0.5])
+def test_rare_and_frequent_alarms_unpack_alike(share):
+    flags, whole = np.random.default_rng(0).random((203, 300)) < share, np.zeros((203, 290), bool)
+    store_rows(whole, np.packbits(flags, axis=0, bitorder="little"))
+    np.testing.assert_array_equal(whole, flags[:, :290])
 
 
 def test_single_steps_of_a_large_fleet_equal_one_call():

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import jaxdrift as jd
 from jaxdrift.detectors.catalogue import ESTIMATORS
@@ -146,3 +147,12 @@ def test_random_features_take_many_rows():
 def test_bad_input_is_named(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+@pytest.mark.parametrize("size", [128, 129, 600])
+def test_the_null_is_hypergeometric_for_short_and_long_windows(size):
+    """With 0s and 1s, MMD depends only on how many of the 1s a side has."""
+    x = 1.0 * (np.arange(size) < size // 2)
+    null = jd.permutation_test(x, x, jd.MMD(1.0), 4000, keep_null=True).null
+    variance = stats.hypergeom(2 * size, 2 * (size // 2), size).var()
+    assert null.mean() == pytest.approx(2 * (1 - np.exp(-0.5)) * variance * (2 / size) ** 2, rel=0.07)
