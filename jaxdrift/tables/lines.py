@@ -11,13 +11,13 @@ from jaxdrift._core.columns import KEY_NAMES, TIME_NAMES
 from jaxdrift.tables.columns import Table, check_named
 from jaxdrift.tables.delimited import DELIMITERS, column_names, is_header
 from jaxdrift.tables.json_lines import parse_record
-from jaxdrift.tables.numbers import look_numeric, parse_numbers, trimmed
+from jaxdrift.tables.numbers import is_missing, look_numeric, parse_numbers, trimmed
 from jaxdrift.tables.options import CellError, Options
 from jaxdrift.tables.times import from_numbers, look_like_dates, order_of, parse_dates, style_of
 
 
 class LineReader:
-    """The first line settles the format and the columns, since later ones cannot be looked at.
+    """The first line after any title settles the format and the columns: later ones cannot be looked at.
 
     With `features`, a table's numbers are the value columns. Otherwise it is long, with a row per cell.
     """
@@ -26,6 +26,7 @@ class LineReader:
         self.options, self.features, self.reject = options, features, reject
         self.number = 0  # of the last line taken
         self.names: list[str] = []
+        self.header: tuple[int, str] | None = None  # the number and text of the line that gave the names
         self.delimiter: str | None = None  # None for JSON
         self.time: str | None = None
         self.keys: list[str] = []
@@ -47,8 +48,7 @@ class LineReader:
             cells = self._cells(line)
             header = is_header(cells, []) if options.header is None else options.header
             names = column_names(cells if header else list(map(str, range(len(cells)))))
-        self.names = names
-        check_named(names, options)
+        self.names, self.header = names, (self.number, line) if header else None
         free = [name for name in names if name not in (*options.stream, *options.value)]
         dated = [
             name
@@ -112,8 +112,8 @@ class LineReader:
                 continue
             try:
                 if not self.taken and self._follows_title(line):
-                    self.names = []
-                if not self.names and not self._settle(line):
+                    self._drop_title()
+                if not self.names and not (line.strip(DELIMITERS + " ") and self._settle(line)):
                     continue
                 if "\ufffd" in line:
                     raise ValueError("it is not valid text; see --encoding")
@@ -123,25 +123,30 @@ class LineReader:
                         f"it has {len(row)} cell(s), but the table has {len(self.names)} column(s)"
                     )
             except ValueError as error:
-                if self.names and not self._settled():
-                    raise
                 self.reject(self.number, str(error))
             else:
+                if not self.taken:
+                    check_named(self.names, self.options)
                 self.taken = True
                 numbers.append(self.number)
                 rows.append(row)
         return numbers, rows
 
     def _follows_title(self, line: str) -> bool:
-        """Whether what was taken for a header of one column was only a remark."""
-        table = line.lstrip().startswith("{") or any(
-            mark in line for mark in self.options.delimiter or DELIMITERS
-        )
-        return len(self.names) == 1 and table and is_header(re.split(f"[{DELIMITERS}]", line), [])
+        """Whether the header so far was only a title: it is a remark, or `line` names more columns."""
+        if self.header is None:
+            return False
+        marks = re.escape(self.options.delimiter or DELIMITERS)
+        cells, before = (re.split(f"[{marks}]", text) for text in (line, self.header[1]))
+        remark = before[0].startswith("#") or _words(before) == 1
+        if line.lstrip().startswith("{") or (remark and len(cells) > 1 and not _words(cells)):
+            return True
+        return (remark or _words(cells) > _words(before)) and is_header(cells, [])
 
-    def _settled(self) -> bool:
-        named = {*self.options.stream, *self.options.value, self.options.time} - {None, "none"}
-        return named <= set(self.names)
+    def _drop_title(self) -> None:
+        assert self.header is not None
+        self.reject(self.header[0], "it was taken for a title above the table")
+        self.names, self.header = [], None
 
     def _cells_of(self, numbers: list[int], rows: list[Any]) -> pl.DataFrame:
         """A row for each value: its line, time, key, column and text."""
@@ -231,3 +236,7 @@ class LineReader:
             *[time] * (time is not None), stream=name if self.keys else column, value="value"
         )
         return Table(frame, time, ["stream"], ["value"], [], [])
+
+
+def _words(cells: list[str]) -> int:
+    return int((~is_missing(pl.Series(cells, dtype=pl.String))).sum())

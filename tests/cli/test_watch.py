@@ -69,6 +69,22 @@ def test_lines_read_alike_together_and_one_by_one(lines, features, rows):
 
 
 @pytest.mark.parametrize(
+    "title", [["Report,,", ",,"], ["# a, b, c, d", "# e"], ["sep=,"], ["Keys,,Values"], ["One", "Two"]]
+)
+def test_a_title_above_the_header_is_reported_and_skipped(title):
+    rejected = {}
+    reader = LineReader(Options(stream=("host",)), False, rejected.__setitem__)
+    lines = [*title, "step,host,v", "1,a,NA", "2,a,5"]
+    table = reader.read(lines, lambda cells: (pl.repeat(False, len(cells), eager=True), ""))
+    assert table.frame.rows() == [(1, "a", None), (2, "a", 5)] and "title" in rejected[1]
+
+
+def test_a_missing_named_column_stops_it():
+    with pytest.raises(ValueError, match="host"):
+        LineReader(Options(stream=("host",)), False, print).read(["a,b", "1,2"], print)
+
+
+@pytest.mark.parametrize(
     "times",
     [
         ["2024-01-01 00:00", "01/02/2024", "2024-01-01 00:00Z", "2024-01-02 00:00"],
