@@ -139,7 +139,7 @@ class LineReader:
         marks = re.escape(self.options.delimiter or DELIMITERS)
         cells, before = (re.split(f"[{marks}]", text) for text in (line, self.header[1]))
         remark = before[0].startswith("#") or _words(before) == 1
-        if line.lstrip().startswith("{") or (remark and len(cells) > 1 and not _words(cells)):
+        if re.match(r'\s*{\s*"', line) or (remark and len(cells) > 1 and not _words(cells)):
             return True
         return (remark or _words(cells) > _words(before)) and is_header(cells, [])
 

@@ -48,6 +48,8 @@ def test_bad_lines_are_counted_and_change_no_alarm(form):
         (["1,2", "3,"], False, [("0", 1), ("1", 2), ("0", 3), ("1", None)]),
         (['{"a": 1}', '{"b": true}', "[1]"], False, [("a", 1), ("b", 1)]),
         (["t;v", "1.250;1", "0.5;oops, bad", "1.250;2"], False, [("t", 1.25), ("v", 2)]),
+        (["a,b", "{broken", "1,2"], False, [("a", 1), ("b", 2)]),
+        (["starting, please wait", '{"a": 1}'], False, [("a", 1)]),
         (["starting up", "a,b", "1,2"], False, [("a", 1), ("b", 2)]),
         (
             ["{}", '{"msg": "up"}', '{"stream": "a", "v": 1}', '{"stream": "\\ud83d", "v": 2}'],
