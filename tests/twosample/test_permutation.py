@@ -46,8 +46,8 @@ def test_validity_power_and_awkward_data(estimator):
 @every_estimator
 def test_locate_is_valid_and_finds_a_shift(estimator):
     for tie in (lambda a: a, lambda a: 1.0 * (a > 0.5)):
-        null = [jd.locate(tie(rows(seed, 100, 80, 2)), estimator, 39, seed).pvalue for seed in range(10)]
-        assert np.mean(np.concatenate(null) <= 0.05) <= LEVEL
+        null = [jd.locate(tie(rows(seed, 100, 80, 2)), estimator, 39, seed).pvalue for seed in range(20)]
+        assert np.mean(np.concatenate(null) <= 0.05) <= 0.05 + 3 * (0.05 * 0.95 / 2000) ** 0.5
     found = jd.locate(rows(0, 32, 80, 2) + 2.5 * (np.arange(80) >= 22)[:, None], estimator, 39)
     assert np.median(np.abs(found.index - 22)) <= 2 and np.mean(found.pvalue <= 0.05) > 0.9
     assert (jd.locate(np.ones((32, 80, 2)), estimator, 39).pvalue == 1).all()
