@@ -72,6 +72,7 @@ class Bootstrap:
     ) -> None:
         """`reference` is (streams, time, *observation), with each stream's `sizes` observations first."""
         room = 1 << (reference.shape[1] - 1).bit_length()  # so that similar lengths share a kernel
+        room += 16 * (reference.ndim == 2)  # a power of two apart, all streams would fall in one cache set
         padding = [(0, 0), (0, room - reference.shape[1])] + [(0, 0)] * (reference.ndim - 2)
         self.reference = jax.device_put(split(np.pad(reference, padding)))
         self.circle, self.blocks, self.key, self.mesh = (
