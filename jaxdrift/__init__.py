@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxdrift import testing
 from jaxdrift._core.parameters import leaf, static
+from jaxdrift.calibration.calibrate import CalibrationWarning, calibrate
 from jaxdrift.detectors.adwin import ADWIN
 from jaxdrift.detectors.contract import Detector, Signal, State
 from jaxdrift.detectors.ddm import DDM
@@ -13,14 +14,13 @@ from jaxdrift.detectors.fhddm import FHDDM
 from jaxdrift.detectors.hdddm import HDDDM
 from jaxdrift.detectors.hddm import HDDMA, HDDMW
 from jaxdrift.detectors.kswin import KSWIN
-from jaxdrift.detectors.level_spread import LevelSpread
+from jaxdrift.detectors.level_spread.detector import LevelSpread
 from jaxdrift.detectors.mean_t_test import MeanTTest
 from jaxdrift.detectors.page_hinkley import PageHinkley
 from jaxdrift.detectors.sliding_window import SlidingWindow
-from jaxdrift.engine.calibrate import CalibrationWarning, calibrate
-from jaxdrift.engine.locate import Location, locate
-from jaxdrift.engine.permutation import PermutationTest, permutation_test
 from jaxdrift.engine.run import Result, run
+from jaxdrift.inference.locate import Location, locate
+from jaxdrift.inference.permutation import PermutationTest, permutation_test
 from jaxdrift.twosample.binning import Binning, MarginalBinning, RandomProjectionBinning
 from jaxdrift.twosample.estimator import Estimator
 from jaxdrift.twosample.ks import KS

@@ -11,7 +11,7 @@ import typer
 from jaxdrift.cli import options as shared
 from jaxdrift.cli.output import listed, put, tell, write
 from jaxdrift.detectors.catalogue import ESTIMATORS
-from jaxdrift.tables import differences
+from jaxdrift.inference.compare import compare as compare_frames
 from jaxdrift.tables.columns import Table
 from jaxdrift.tables.options import Options
 from jaxdrift.tables.reader import Source
@@ -68,7 +68,7 @@ def compare(
             f"itself; that takes --permutations {needed}",
             "warning",
         )
-    pvalue, columns = differences.compare(frames[0], frames[1], chosen, permutations, method, seed or 0)
+    pvalue, columns = compare_frames(frames[0], frames[1], chosen, permutations, method, seed or 0)
     columns = columns.insert_column(1, (columns["adjusted"] <= level).alias("changed"))
 
     differ = pvalue <= level

@@ -11,8 +11,8 @@ from jaxdrift.cli.compare import read_whole
 from jaxdrift.cli.output import listed, put, tell, write
 from jaxdrift.cli.scan import blame
 from jaxdrift.detectors.catalogue import ESTIMATORS
-from jaxdrift.engine.locate import locate as find
-from jaxdrift.tables.differences import as_features
+from jaxdrift.inference.compare import as_features
+from jaxdrift.inference.locate import locate as find
 from jaxdrift.tables.options import Options
 
 

@@ -8,11 +8,11 @@ from typing import Annotated, Any
 import polars as pl
 import typer
 
+from jaxdrift.calibration.calibrate import NOTES
 from jaxdrift.cli import options as shared
-from jaxdrift.cli.feeding import Feed
-from jaxdrift.cli.opening import Wishes, opened
+from jaxdrift.cli.inputs import Feed
 from jaxdrift.cli.output import as_table, listed, put, readable, tell, write
-from jaxdrift.engine.calibrate import NOTES
+from jaxdrift.cli.state import Wishes, opened
 from jaxdrift.engine.progress import progress
 from jaxdrift.monitor.monitor import Monitor
 from jaxdrift.monitor.summary import overview, ranked

@@ -9,10 +9,10 @@ import typer
 from typer import Option
 
 from jaxdrift.cli import options as shared
-from jaxdrift.cli.feeding import arguments
-from jaxdrift.cli.opening import Wishes, opened
+from jaxdrift.cli.inputs import arguments
 from jaxdrift.cli.output import listed, tell, write
 from jaxdrift.cli.scan import learn, remark
+from jaxdrift.cli.state import Wishes, opened
 from jaxdrift.cli.stdin import arriving_lines
 from jaxdrift.monitor.monitor import Monitor
 from jaxdrift.tables.lines import LineReader

@@ -8,7 +8,7 @@ from jaxdrift.detectors.fhddm import FHDDM
 from jaxdrift.detectors.hdddm import HDDDM
 from jaxdrift.detectors.hddm import HDDMA, HDDMW
 from jaxdrift.detectors.kswin import KSWIN
-from jaxdrift.detectors.level_spread import LevelSpread
+from jaxdrift.detectors.level_spread.detector import LevelSpread
 from jaxdrift.detectors.mean_t_test import MeanTTest
 from jaxdrift.detectors.page_hinkley import PageHinkley
 from jaxdrift.detectors.sliding_window import SlidingWindow

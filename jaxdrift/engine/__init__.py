@@ -1,1 +1,1 @@
-"""Running detectors and tests at scale."""
+"""Running a pure step over a fleet of streams."""

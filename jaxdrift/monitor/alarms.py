@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxdrift.detectors.level_spread import CHANGES
+from jaxdrift.detectors.level_spread.detector import CHANGES
 from jaxdrift.monitor.arrivals import time_series
 
 Rows = dict[str, Any]  # columns of some alarms

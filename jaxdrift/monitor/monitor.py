@@ -11,15 +11,15 @@ import polars as pl
 from jaxdrift._core.parameters import check_number
 from jaxdrift._core.precision import real, split_into
 from jaxdrift._core.randomness import Seed, key_words
+from jaxdrift.calibration.search import scale_of
 from jaxdrift.detectors.catalogue import name_of
 from jaxdrift.detectors.contract import Detector
-from jaxdrift.detectors.level_spread import LevelSpread
-from jaxdrift.engine.search import scale_of
+from jaxdrift.detectors.level_spread.detector import LevelSpread
 from jaxdrift.monitor import checkpoint
 from jaxdrift.monitor.alarms import Rows, as_frame, explained, located
 from jaxdrift.monitor.arrivals import Arrivals, Block, from_array, from_frame, time_series
+from jaxdrift.monitor.detection import Watched
 from jaxdrift.monitor.ledger import STRETCH, Ledger
-from jaxdrift.monitor.watched import Watched
 
 NOTES = ("", "empty", "short", "constant", "noisy", "quiet")  # stored by number: add at the end only
 

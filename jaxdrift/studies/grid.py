@@ -15,7 +15,7 @@ from jaxdrift._core.precision import real
 from jaxdrift._core.randomness import Seed, as_key, host_generator, key_words
 from jaxdrift.engine.placement import on_cpu, spread
 from jaxdrift.engine.progress import progress
-from jaxdrift.engine.windows import check_size
+from jaxdrift.inference.windows import check_size
 from jaxdrift.studies.scores import estimator_scores, exceeds
 from jaxdrift.studies.sources import Source
 from jaxdrift.twosample.estimator import Estimator

@@ -4,9 +4,9 @@ import dataclasses
 
 import polars as pl
 
-from jaxdrift._core.columns import KEY_NAMES, TIME_NAMES
+from jaxdrift._core.columns import KEY_NAMES, TIME_NAMES, literal
 from jaxdrift.tables.numbers import TRUTH, decimal_mark, is_missing, look_numeric, parse_numbers, trimmed
-from jaxdrift.tables.options import CellError, Options, literal
+from jaxdrift.tables.options import CellError, Options
 from jaxdrift.tables.times import from_numbers, look_like_dates, parse_dates
 
 SAMPLE = 2000

@@ -2,8 +2,6 @@
 
 import dataclasses
 
-import polars as pl
-
 
 @dataclasses.dataclass(frozen=True)
 class Options:
@@ -18,11 +16,6 @@ class Options:
     date_order: str | None = None
     encoding: str | None = None
     growing: bool = False  # a last line with no line end is still being written
-
-
-def literal(column: pl.Series) -> pl.Series:
-    """`column` with a line feed after its name, since polars takes a name like ^x$ or * as a pattern."""
-    return column.alias(column.name + "\n")
 
 
 class CellError(ValueError):

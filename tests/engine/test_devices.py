@@ -12,8 +12,8 @@ import pytest
 
 import jaxdrift as jd
 from jaxdrift._core.precision import Pair
+from jaxdrift.calibration.bootstrap import counting_kernel
 from jaxdrift.detectors.catalogue import DETECTORS, ESTIMATORS
-from jaxdrift.engine.bootstrap import counting_kernel
 from jaxdrift.engine.fleet import init_fleet, per_stream
 from jaxdrift.engine.tiles import fleet_kernel
 from jaxdrift.twosample import kernels

@@ -11,9 +11,8 @@ from jax import Array
 from jaxdrift._core.control import computed_once, larger, select, smaller
 from jaxdrift._core.parameters import leaf
 from jaxdrift._core.precision import Pair, real
-from jaxdrift.detectors.charts import Lead, describe, extended, highest
 from jaxdrift.detectors.contract import Signal
-from jaxdrift.detectors.normal import (
+from jaxdrift.detectors.level_spread.baseline import (
     CLIP,
     MEMORY,
     Baseline,
@@ -26,6 +25,7 @@ from jaxdrift.detectors.normal import (
     revised,
     seeded,
 )
+from jaxdrift.detectors.level_spread.sums import Lead, describe, extended, highest
 from jaxdrift.detectors.reviewed import ROUND, Reviewed
 
 CHANGES = ("level up", "level down", "spread up", "spread down")

@@ -5,9 +5,9 @@ import pytest
 from scipy import signal, stats
 
 import jaxdrift as jd
+from jaxdrift.calibration.blocks import choose_blocks
+from jaxdrift.calibration.search import Scale, search
 from jaxdrift.detectors.catalogue import DETECTORS
-from jaxdrift.engine.blocks import choose_blocks
-from jaxdrift.engine.search import Scale, search
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdrift.CalibrationWarning")
 

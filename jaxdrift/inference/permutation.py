@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 from jaxdrift._core.parameters import check_number
 from jaxdrift._core.precision import real
 from jaxdrift._core.randomness import Seed
-from jaxdrift.engine.windows import Windows, as_windows, by_size, kept_rows, whole_rows
+from jaxdrift.inference.windows import Windows, as_windows, by_size, kept_rows, whole_rows
 from jaxdrift.twosample.estimator import Estimator
 from jaxdrift.twosample.kernels import split_statistics
 from jaxdrift.twosample.mmd import MMD

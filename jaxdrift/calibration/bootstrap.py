@@ -12,8 +12,8 @@ from jax.sharding import Mesh
 
 from jaxdrift._core.precision import Pair, split
 from jaxdrift._core.randomness import host_generator, mix, uniform
+from jaxdrift.calibration.blocks import Blocks
 from jaxdrift.detectors.contract import Detector, Plan, State
-from jaxdrift.engine.blocks import Blocks
 from jaxdrift.engine.placement import compiled, on_cpu
 from jaxdrift.engine.tiles import init_tile, is_plain, planned
 

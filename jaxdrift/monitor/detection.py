@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxdrift.calibration.calibrate import calibrate_fleet
 from jaxdrift.detectors.contract import Detector, State
-from jaxdrift.engine.calibrate import calibrate_fleet
 from jaxdrift.engine.fleet import per_stream, shapes_of
 from jaxdrift.engine.placement import padded
 from jaxdrift.engine.resident import Resident

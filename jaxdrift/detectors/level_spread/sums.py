@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdrift._core.control import larger
-from jaxdrift.detectors.normal import CLIP, Normal
+from jaxdrift.detectors.level_spread.baseline import CLIP, Normal
 
 
 class Lead(NamedTuple):

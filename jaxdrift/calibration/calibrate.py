@@ -14,13 +14,13 @@ from jaxdrift._core.arrays import as_numbers
 from jaxdrift._core.parameters import check_number, is_traced
 from jaxdrift._core.precision import real
 from jaxdrift._core.randomness import Seed, key_words
+from jaxdrift.calibration.blocks import Blocks, choose_blocks
+from jaxdrift.calibration.bootstrap import Bootstrap
+from jaxdrift.calibration.search import scale_of, search
 from jaxdrift.detectors.contract import Detector
-from jaxdrift.engine.blocks import Blocks, choose_blocks
-from jaxdrift.engine.bootstrap import Bootstrap
 from jaxdrift.engine.fleet import layout_of, per_stream
 from jaxdrift.engine.placement import flat_mesh, on_cpu, padded, spread
 from jaxdrift.engine.progress import progress
-from jaxdrift.engine.search import scale_of, search
 from jaxdrift.engine.tiles import tile_width
 
 AnyDetector = TypeVar("AnyDetector", bound=Detector)

@@ -11,7 +11,7 @@ import filelock
 
 from jaxdrift.cli.options import configured, named
 from jaxdrift.detectors.catalogue import DETECTORS, name_of
-from jaxdrift.detectors.level_spread import LevelSpread
+from jaxdrift.detectors.level_spread.detector import LevelSpread
 from jaxdrift.monitor.checkpoint import as_settings
 from jaxdrift.monitor.monitor import Monitor
 from jaxdrift.tables.options import Options

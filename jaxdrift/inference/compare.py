@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 from jax import Array
 
+from jaxdrift._core.columns import literal
 from jaxdrift._core.parameters import static
-from jaxdrift.engine.permutation import permutation_test
-from jaxdrift.tables.options import literal
+from jaxdrift.inference.permutation import permutation_test
 from jaxdrift.twosample.binning import Binning
 from jaxdrift.twosample.estimator import Estimator
 from jaxdrift.twosample.ks import KS

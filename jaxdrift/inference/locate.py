@@ -11,7 +11,7 @@ from jaxdrift._core.parameters import check_number
 from jaxdrift._core.precision import real
 from jaxdrift._core.randomness import Seed
 from jaxdrift.engine.placement import padded
-from jaxdrift.engine.windows import PILOT, Windows, as_windows, by_size, check_size, kept_rows, whole_rows
+from jaxdrift.inference.windows import PILOT, Windows, as_windows, by_size, check_size, kept_rows, whole_rows
 from jaxdrift.twosample.estimator import Estimator
 from jaxdrift.twosample.kernels import curves, excess, search_statistics
 from jaxdrift.twosample.moment_trees import MomentTrees

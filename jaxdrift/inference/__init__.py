@@ -1,0 +1,1 @@
+"""Permutation tests, and the search for a change in a window or a table."""
