@@ -1,0 +1,1 @@
+"""The CPU back end: an elementwise step compiled by LLVM into one vector loop."""
