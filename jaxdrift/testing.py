@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 
 from jaxdrift._core.arrays import as_numbers
 from jaxdrift.detectors.contract import Detector
+from jaxdrift.detectors.interface import refusals, threshold_of
 from jaxdrift.engine.run import run
 
 __all__ = ["check_detector"]
@@ -24,7 +25,7 @@ def check_detector(
     """Raise an AssertionError, naming the promise, unless `detector` keeps all of these.
 
     1. One call, any cut into chunks, and step by step give the same alarms.
-    2. A stream's alarms do not depend on its neighbours, the fleet's size or the devices.
+    2. A stream's alarms do not depend on its neighbours, the fleet's size, the devices or the back end.
     3. NaN and infinity are skipped and counted.
     4. A constant stream never alarms.
     5. An alarm lasts one step, and the detector then starts again.
@@ -101,11 +102,13 @@ def _neighbours(detector: Detector, stream: np.ndarray) -> None:
     fleet = np.stack([np.roll(stream, 37 * i, axis=0) for i in range(7)], axis=1)
     fleet[::5, 2] = np.nan
     together = run(detector, fleet).drift
-    sharded = run(detector, fleet, mesh=Mesh(np.array(jax.local_devices()), ("devices",))).drift
+    sharded = run(
+        detector, fleet, mesh=Mesh(np.array(jax.local_devices()), ("devices",)), backend="scan"
+    ).drift
     for place in (0, 2, 6):
         alone = run(detector, fleet[:, place]).drift
         _same(together[:, place], alone, "in a fleet")
-        _same(sharded[:, place], alone, "on a mesh")
+        _same(sharded[:, place], alone, "on a mesh, with backend='scan'")
 
 
 def _missing(detector: Detector, stream: np.ndarray) -> None:
@@ -126,7 +129,7 @@ def _missing(detector: Detector, stream: np.ndarray) -> None:
 
 def _moved(detector: Detector, stream: np.ndarray, to: np.ndarray) -> np.ndarray:
     """`to`, but for the values that the detector would refuse there, such as labels."""
-    refused = detector._refused(to)
+    refused = refusals(detector, to)
     return to if refused is None else np.where(refused[0], stream, to)
 
 
@@ -203,7 +206,7 @@ def _compilation(detector: Detector, stream: np.ndarray) -> None:
         traces.append(None)
         return detector.scan(detector.init(xs[0]), xs)
 
-    name = detector._threshold()[0]
+    name = threshold_of(detector).name
     changed = jax.tree.map(lambda a: a * 0.5 if isinstance(a, float) else a, detector)
     if isinstance(getattr(detector, name, None), float):
         changed = dataclasses.replace(changed, **{name: getattr(detector, name) * 0.5})

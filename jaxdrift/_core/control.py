@@ -26,18 +26,6 @@ def smaller(a: Any, b: Any) -> Array:
     return jnp.where(a < b, a, b)
 
 
-def computed_once(one: Array) -> Callable[[Array], Array]:
-    """An identity that stops XLA on CPU from recomputing its argument inside every user of it.
-
-    It divides by `one`, a 1 that the compiler cannot know: XLA never duplicates a division.
-    """
-
-    def once(value: Array) -> Array:
-        return value / one if value.dtype != bool else value.astype(one.dtype) / one > 0
-
-    return once
-
-
 @jax.custom_batching.custom_vmap
 def fleet_max(value: Array) -> Array:
     """A scalar itself; under `vmap`, its maximum over the batch, as one unbatched value."""

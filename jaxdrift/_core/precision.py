@@ -30,10 +30,6 @@ class Pair(NamedTuple):
     def at(self, index: Any) -> "Pair":
         return Pair(self.high[index], self.low[index])
 
-    @property
-    def steps(self) -> int:
-        return len(self.high)
-
     def row(self, t: Array | int) -> "Pair":
         return Pair(*(lax.dynamic_index_in_dim(a, t, 0, False, allow_negative_indices=False) for a in self))
 
@@ -50,10 +46,21 @@ def split_into(values: np.ndarray, high: np.ndarray, low: np.ndarray | None) -> 
             if low is not None and not np.can_cast(values.dtype, high.dtype):
                 np.subtract(values, high, out=low, casting="unsafe")
     except FloatingPointError:
-        largest = np.abs(values[np.isfinite(values)]).max()
-        raise ValueError(
-            f"data holds {largest:g}, beyond float32's 3.4e38: rescale it, or set JAX_ENABLE_X64=1"
-        ) from None
+        check_range(values)
+        raise
+
+
+def check_range(values: np.ndarray) -> None:
+    """Raise a ValueError if a finite value is too large for the kernels."""
+    limit = np.finfo(real()).max
+    if values.dtype.kind != "f" or values.itemsize <= limit.itemsize or not values.size:
+        return
+    if max(np.fmax.reduce(values, None), -np.fmin.reduce(values, None)) > limit:
+        largest = np.abs(values[np.isfinite(values)]).max(initial=0)
+        if largest > limit:
+            raise ValueError(
+                f"data holds {largest:g}, beyond float32's 3.4e38: rescale it, or set JAX_ENABLE_X64=1"
+            ) from None
 
 
 def split(values: np.ndarray | Array) -> Pair:

@@ -7,109 +7,152 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.sharding import Mesh
 
-from jaxdrift._core.precision import Pair, split
-from jaxdrift._core.randomness import host_generator, mix, uniform
+from jaxdrift._core.precision import Pair, check_range, real, split
 from jaxdrift.calibration.blocks import Blocks
-from jaxdrift.detectors.contract import Detector, Plan, State
-from jaxdrift.engine.placement import compiled, on_cpu
-from jaxdrift.engine.tiles import init_tile, is_plain, planned
+from jaxdrift.calibration.resampling import Circle, Cursor, circle_of, cursor_at, moved, rows_from
+from jaxdrift.detectors.contract import Detector, State
+from jaxdrift.detectors.interface import advance
+from jaxdrift.engine import accelerator, devices, pallas
+from jaxdrift.engine.elementwise.program import Program, program_of
+from jaxdrift.engine.fleet import init_tile, leaf_shapes, state_shapes
+from jaxdrift.engine.native import compiler
+from jaxdrift.engine.native.loop import Interface
+from jaxdrift.engine.native.runner import started
+from jaxdrift.engine.native.streams import Streams, address, lanes_for
+from jaxdrift.engine.scan.loop import Looping, scan_fleet
+from jaxdrift.engine.scan.tiles import tile_width
+from jaxdrift.engine.scan.xla_cpu import compiled_for_cpu, suits_one_call
+from jaxdrift.engine.threads import cores
 
-CHUNK = 2**19  # numbers resampled per call
-
-
-def _rows(plan: Array, period: Array, word: Array, steps: int, room: int) -> Array:
-    """The next `steps` of a circular block bootstrap, (steps, streams), as rows of the references
-    laid end to end, `room` rows each.
-
-    `plan` (streams, 6) holds each stream's circle, block length, jitter, the phase at which its current block began,
-    that block's number, and the place in it.
-    """
-    circle, length, jitter, phase, block, place = (plan[None, :, i] for i in range(6))
-    place = place + jnp.arange(steps, dtype=jnp.int32)[:, None]
-    # In floats, where integer division would not be vectorised.
-    ahead = ((place.astype(jnp.float32) + 0.5) / length.astype(jnp.float32)).astype(jnp.int32)
-    bits = mix(mix((block + ahead).astype(jnp.uint32)) + word)
-    cycles = jnp.round(circle.astype(jnp.float32) / period[None])
-    turns = (phase + ahead * length).astype(jnp.float32) / period[None]
-    start = (period[None] * (jnp.floor(uniform(bits) * cycles) + turns - jnp.floor(turns)) + 0.5).astype(
-        jnp.int32
-    )
-    start += (uniform(mix(bits)) * (2 * jitter + 1).astype(jnp.float32)).astype(jnp.int32)
-    row = start + place - ahead * length
-    for _ in range(3):
-        row = jnp.where(row >= circle, row - circle, row)
-    return row + room * jnp.arange(len(plan), dtype=jnp.int32)[None]
-
-
-@functools.lru_cache(32)
-def counting_kernel(steps: int, mesh: Mesh | None, one_call: bool) -> Any:
-    def count(
-        fleet: Detector, state: State, reference: Pair, plan: Array, period: Array, word: Array, length: Array
-    ) -> Any:
-        def alarms(how: Plan) -> tuple[State, Array]:
-            # A call of its own, or XLA would work out each row inside the gathers, one number at a time.
-            rows = how.call(
-                functools.partial(_rows, steps=steps, room=reference.high.shape[1]), plan, period, word
-            )
-            flat = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), reference)
-            xs = jax.tree.map(lambda a: a.at[rows].get(mode="clip", wrap_negative_indices=False), flat)
-            after, drift = fleet._scan_fleet(state, xs, length, Plan(lambda s: s.drift, False, how.call))
-            return after, drift.sum(axis=0, dtype=jnp.int32)
-
-        return planned(one_call, alarms)
-
-    return compiled(count, mesh, (0, 0, 0, 0, 0, None, None), (0, None), one_call=one_call)
+CHUNK = 2**19  # numbers resampled in one call of XLA on a CPU
+NATIVE_CHUNK = 2**24  # a call cannot be interrupted, so it is kept to a small part of a second
 
 
 class Bootstrap:
-    """One tile of streams. All of them use the same random numbers, so none depends on its place."""
+    """One tile of streams.
+
+    Args:
+        reference: (streams, time, *observation), with each stream's `sizes` observations first.
+    """
 
     def __init__(
-        self, reference: np.ndarray, sizes: np.ndarray, blocks: Blocks, key: Any, mesh: Mesh | None
+        self,
+        reference: np.ndarray,
+        sizes: np.ndarray,
+        blocks: Blocks,
+        key: Any,
+        backend: str,
+        mesh: Mesh | None,
     ) -> None:
-        """`reference` is (streams, time, *observation), with each stream's `sizes` observations first."""
-        room = 1 << (reference.shape[1] - 1).bit_length()  # so that similar lengths share a kernel
-        room += 16 * (reference.ndim == 2)  # a power of two apart, all streams would fall in one cache set
-        padding = [(0, 0), (0, room - reference.shape[1])] + [(0, 0)] * (reference.ndim - 2)
-        self.reference = jax.device_put(split(np.pad(reference, padding)))
-        self.circle, self.blocks, self.key, self.mesh = (
-            np.round(sizes // blocks.period * blocks.period),
-            blocks,
-            key,
-            mesh,
-        )
-        numbers = CHUNK * (1 if mesh is None else mesh.size) * (1 if on_cpu(mesh) else 32)
-        self.steps = int(np.clip(numbers // (len(reference) * math.prod(reference.shape[2:])), 1, 2**13))
+        check_range(reference)
+        self.sizes, self.blocks, self.key, self.backend, self.mesh = sizes, blocks, key, backend, mesh
+        self.count, self.observation = len(reference), reference.shape[2:]
+        self.room = 1 << (reference.shape[1] - 1).bit_length()  # so that similar lengths share a kernel
+        self.room += 16 * (
+            reference.ndim == 2
+        )  # a power of two apart, all streams would fall in one cache set
+        padding = [(0, 0), (0, self.room - reference.shape[1])] + [(0, 0)] * (reference.ndim - 2)
+        self.table: Any = np.pad(reference, padding)
+        if backend != "native":
+            self.table = accelerator.to_device(split(self.table), mesh, 0)
 
     def alarms(self, fleet: Detector, trial: int, steps: int) -> np.ndarray:
         """How often each stream alarms in `steps` steps of trial number `trial`."""
-        generator = host_generator(self.key, trial)
-        word, phase = (
-            generator.integers(2**32, dtype=np.uint32),
-            (generator.random() * self.blocks.period).astype(int),
+        circle = circle_of(self.blocks, self.sizes, self.room, self.key, trial)
+        return (self._native if self.backend == "native" else self._compiled)(fleet, circle, steps)
+
+    def _native(self, fleet: Detector, circle: Circle, steps: int) -> np.ndarray:
+        cursor = cursor_at(circle, 0)
+        program = _program(jax.tree.structure(fleet), tuple(a.dtype for a in (*circle, *cursor)), real())
+        streams = Streams(program, (fleet, circle), self.count)
+        streams.set_carry((cursor, started(fleet, self.key, self.count).carry, 0))
+        interface = Interface(lanes_for(self.count), self.table.dtype, row=int(program.carry[0].row))
+        kernel = compiler.kernel_for(program, interface, compiler.host())
+        width = -(-self.count // interface.lanes) * interface.lanes
+        for start in range(0, steps, NATIVE_CHUNK // width):
+            length = min(NATIVE_CHUNK // width, steps - start)
+            streams.call(kernel, [address(self.table), self.table.size], 0, width, length)
+        return streams.carry[2]
+
+    def _compiled(self, fleet: Detector, circle: Circle, steps: int) -> np.ndarray:
+        mesh, numbers = self.mesh, self.count * math.prod(self.observation)
+        if mesh is None and self.backend == "scan" and devices.on_cpu():
+            chunk = int(np.clip(CHUNK // numbers, 1, 2**13))
+            kernel, fleet = _cpu_kernel(chunk, suits_one_call(fleet)), jax.device_put(fleet)
+            state = init_tile(fleet, self.key, self.observation, self.count)
+        else:
+            chunk = accelerator.power_of_two(int(np.clip(accelerator.CHUNK // numbers, 1, 2**9)))
+            kernel = device_kernel(
+                chunk, pallas.loop_for(mesh) if self.backend == "pallas" else scan_fleet, mesh
+            )
+            fleet = accelerator.to_device(fleet, mesh, 0)
+            state = accelerator.start_kernel(self.observation, self.count, mesh)(fleet, self.key)
+        total: Any = accelerator.to_device(np.zeros(self.count, np.int32), mesh, 0)
+        placed = accelerator.to_device(circle, mesh, 0)
+        for start in range(0, steps, chunk):
+            length = np.int32(min(chunk, steps - start))
+            state, total = kernel(fleet, state, total, self.table, placed, cursor_at(circle, start), length)
+        return accelerator.to_host(total)
+
+
+def tile_size(fleet: Detector, shape: tuple[int, ...], backend: str, mesh: Mesh | None) -> int:
+    """How many streams of a reference shaped (time, streams, *observation) to calibrate together."""
+    count, numbers = shape[1], max(shape[0], 1) * math.prod(shape[2:])
+    if backend == "native":
+        share = -(-count // cores())
+        return max(1, min(share if share < 4 else -(-share // 32) * 32, 512, 2**22 // numbers))
+    if mesh is None and devices.on_cpu():
+        return min(
+            tile_width(fleet, 257 if count > 64 else count, shape[2:]), 128
+        )  # the references should fit the cache
+    return accelerator.padded_width(max(1, min(count, 2**26 // numbers)), mesh)
+
+
+def _resampled_step(parameters: tuple[Detector, Circle], carry: Any, x: Pair) -> tuple[Any, dict[str, Any]]:
+    cursor, state, alarms = carry
+    after, signal = advance(parameters[0], state, x)
+    return (moved(parameters[1], cursor), after._replace(skipped=state.skipped), alarms + signal.drift), {}
+
+
+@functools.lru_cache(64)
+def _program(structure: Any, dtypes: tuple[Any, ...], precision: Any) -> Program:
+    detector, shapes = leaf_shapes(structure), [jax.ShapeDtypeStruct((), dtype) for dtype in dtypes]
+    circle, cursor = Circle(*shapes[: len(Circle._fields)]), Cursor(*shapes[len(Circle._fields) :])
+    return program_of(
+        _resampled_step, (detector, circle), (cursor, state_shapes(detector, ()), cursor.row), spare=5
+    )
+
+
+def _counter(steps: int, loop: accelerator.Loop, call: Any) -> Any:
+    def count(
+        fleet: Detector, state: State, total: Any, table: Pair, circle: Circle, cursor: Cursor, length: Any
+    ) -> tuple[State, Any]:
+        circle = circle._replace(
+            first=circle.first - circle.first[0]
+        )  # each device has only its own references
+        # A call of its own, or XLA on CPU would work out each row inside the gathers, one number at a time.
+        rows = call(functools.partial(rows_from, steps=steps), circle, cursor)
+        xs = jax.tree.map(
+            lambda a: a.reshape(-1, *a.shape[2:]).at[rows].get(mode="clip", wrap_negative_indices=False),
+            table,
         )
-        kernel = counting_kernel(self.steps, self.mesh, on_cpu(self.mesh) and is_plain(fleet))
-        fleet = jax.device_put(fleet)
-        state = init_tile(fleet, self.key, self.reference.high.shape[2:], len(self.circle))
-        total = np.zeros(len(self.circle), int)
-        for start in range(0, steps, self.steps):
-            block, place = np.divmod(start, self.blocks.length)
-            began = np.round((phase + start - place) % self.blocks.period)
-            plan = np.stack(
-                [self.circle, self.blocks.length, self.blocks.jitter, began, block, place], axis=1
-            )
-            length = np.int32(min(self.steps, steps - start))
-            (state, count), _ = kernel(
-                fleet,
-                state,
-                self.reference,
-                plan.astype(np.int32),
-                np.float32(self.blocks.period),
-                word,
-                length,
-            )
-            total += np.asarray(count)
-        return total
+        after, signals = loop(fleet, state, xs, length, ("drift",))
+        return after, total + signals["drift"].sum(axis=0, dtype=jnp.int32)
+
+    return count
+
+
+@functools.lru_cache(32)
+def _cpu_kernel(steps: int, one_call: bool) -> Any:
+    def count(looping: Looping, *arguments: Any) -> Any:
+        return _counter(steps, functools.partial(scan_fleet, looping=looping), looping.call)(*arguments)
+
+    return compiled_for_cpu(count, one_call)
+
+
+@functools.lru_cache(32)
+def device_kernel(steps: int, loop: accelerator.Loop, mesh: Mesh | None) -> Any:
+    """Resamples `steps` steps, runs `loop` over them, and adds their alarms to a total."""
+    return devices.compiled(_counter(steps, loop, Looping().call), mesh, (0,) * 6 + (None,), (0, 0))

@@ -15,13 +15,15 @@ from jaxdrift._core.parameters import check_number, is_traced
 from jaxdrift._core.precision import real
 from jaxdrift._core.randomness import Seed, key_words
 from jaxdrift.calibration.blocks import Blocks, choose_blocks
-from jaxdrift.calibration.bootstrap import Bootstrap
+from jaxdrift.calibration.bootstrap import Bootstrap, tile_size
 from jaxdrift.calibration.search import scale_of, search
 from jaxdrift.detectors.contract import Detector
-from jaxdrift.engine.fleet import layout_of, per_stream
-from jaxdrift.engine.placement import flat_mesh, on_cpu, padded, spread
+from jaxdrift.detectors.interface import check_values, fitted, threshold_of
+from jaxdrift.engine.backends import choose_backend
+from jaxdrift.engine.devices import flat_mesh, on_cpu
+from jaxdrift.engine.fleet import layout_of, padded, per_stream
 from jaxdrift.engine.progress import progress
-from jaxdrift.engine.tiles import tile_width
+from jaxdrift.engine.threads import spread
 
 AnyDetector = TypeVar("AnyDetector", bound=Detector)
 
@@ -92,7 +94,7 @@ def calibrate(
             "reference or detector is traced, which is not allowed: call calibrate outside jit and vmap"
         )
     flat = reference.reshape(layout.steps, layout.count, *layout.observation)
-    detector._check_values(flat, lambda at: f"{layout.name(at[1])}, row {at[0]} of the reference")
+    check_values(detector, flat, lambda at: f"{layout.name(at[1])}, row {at[0]} of the reference")
     if block_length is not None:
         for length in np.unique(block_length):
             check_number("block_length", length.item(), f"[1, {max(layout.steps, 1)}]", whole=True)
@@ -134,14 +136,12 @@ def calibrate_fleet(
 ) -> Calibration:
     """Calibrate a detector with flat leaves on `reference` (time, streams, *observation)."""
     check_number("run_length", run_length, "[2, 1e7]")
-    scale, name = scale_of(fleet), fleet._threshold()[0]
-    key, mesh = np.asarray(key_words(seed)), flat_mesh(mesh, local=True)
-    count, size = reference.shape[1], math.prod(reference.shape[2:])
-    width = tile_width(fleet, count, size, mesh)
-    if mesh is None and on_cpu() and count > 64:
-        width = min(
-            fleet._lanes, 128
-        )  # the tile's references are read at random, so they should fit the cache
+    scale, threshold = scale_of(fleet), threshold_of(fleet)
+    key, mesh, name = np.asarray(key_words(seed)), flat_mesh(mesh, local=True), threshold.name
+    count, backend = reference.shape[1], "scan"
+    if count:  # fitting may give the detector more leaves, and so another kernel
+        backend = choose_backend(unfitted(fleet, reference.shape[2:]), ("drift",), mesh)
+    width = tile_size(fleet, reference.shape, backend, mesh)
     tiles: dict[int, Calibration] = {}
 
     def work(first: int) -> None:
@@ -159,15 +159,15 @@ def calibrate_fleet(
             wide, values, sizes, blocks = jax.tree.map(
                 lambda a: padded(a, width), (tile, values, np.maximum(sizes, 1), blocks)
             )
-            bootstrap = Bootstrap(values, sizes, blocks, key, mesh)
+            bootstrap = Bootstrap(values, sizes, blocks, key, backend, mesh)
 
             def simulate(thresholds: np.ndarray, trial: int, length: float) -> np.ndarray:
                 steps = math.ceil(length * run_length)
                 alarms = bootstrap.alarms(_with_leaf(wide, name, thresholds), trial, steps)
-                advance(used * length / fleet._simulated_alarms)
+                advance(used * length / threshold.simulated_alarms)
                 return alarms * (length * run_length / steps)
 
-            found = search(scale, width, fleet._simulated_alarms, simulate)
+            found = search(scale, width, threshold.simulated_alarms, simulate)
             thresholds = np.where(notes == "", scale.threshold(found.strictness)[:used], getattr(tile, name))
             tile = _with_leaf(tile, name, thresholds)
             missed = np.select([found.rate > 2, found.rate < 0.2], ["noisy", "quiet"], "")[:used]
@@ -175,10 +175,16 @@ def calibrate_fleet(
         tiles[first] = Calibration(tile, notes)
 
     with progress("Calibrating", count) as advance:
-        spread(work, range(0, count, width), threads=mesh is None and on_cpu())
+        spread(work, range(0, count, width), threads=backend == "native" or (mesh is None and on_cpu()))
     if not tiles:
         return Calibration(fleet, np.zeros(0, "U8"))
     return jax.tree.map(lambda *parts: np.concatenate(parts), *(tiles[first] for first in sorted(tiles)))
+
+
+def unfitted(fleet: Detector, observation: tuple[int, ...]) -> Detector:
+    """The first stream's detector, with the leaves that calibration adds, fitted to nothing."""
+    first = jax.tree.map(lambda a: a[:1], fleet)
+    return per_stream(fitted(first, np.zeros((1, 0, *observation)), np.ones(1)), (1,))
 
 
 def _with_leaf(fleet: Detector, name: str, values: np.ndarray) -> Detector:
@@ -224,7 +230,7 @@ def _prepare(
             blocks = choose_blocks(observed)
         else:
             blocks = Blocks.plain(np.clip(given[group], 1, max(1, observed.shape[1])))
-        fitted = jax.tree.map(lambda a, group=group: a[group], tile)._fitted(observed, blocks.span)
-        parts.append((per_stream(fitted, (len(group),)), blocks))
+        part = fitted(jax.tree.map(lambda a, group=group: a[group], tile), observed, blocks.span)
+        parts.append((per_stream(part, (len(group),)), blocks))
     order = np.argsort(np.concatenate(groups))
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[order], *parts)

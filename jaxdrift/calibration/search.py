@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdrift.detectors.contract import Detector
+from jaxdrift.detectors.interface import threshold_of
 
 # Each trial's share of the simulation: short ones to find the region, longer ones within it, and a check.
 SHARES = np.concatenate([np.ones(11), np.linspace(2, 9, 12), [16]])
@@ -25,7 +26,7 @@ class Scale(NamedTuple):
 
 
 def scale_of(detector: Detector) -> Scale:
-    name, direction = detector._threshold()
+    name, direction, least, _ = threshold_of(detector)
     fields = {field.name: field for field in dataclasses.fields(detector)}
     if name not in fields or fields[name].metadata.get("static") or direction not in ("above", "below"):
         raise ValueError(
@@ -42,7 +43,6 @@ def scale_of(detector: Detector) -> Scale:
 
         ends = math.log(1e-3), math.log(80)  # exp(-80) is near float32's least
         return Scale(*ends, level) if direction == "below" else Scale(-ends[1], -ends[0], level)
-    least = detector._least_threshold
     if least is not None:
         return Scale(math.log(least), math.log(least * 1e5), np.exp)
     sign = 1 if direction == "above" else -1

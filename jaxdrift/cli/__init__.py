@@ -11,7 +11,7 @@ import jaxdrift
 from jaxdrift.cli.compare import compare
 from jaxdrift.cli.demo import demo
 from jaxdrift.cli.locate import locate
-from jaxdrift.cli.output import tell
+from jaxdrift.cli.output import notify
 from jaxdrift.cli.scan import scan
 from jaxdrift.cli.watch import watch
 
@@ -48,5 +48,5 @@ def main(arguments: list[str] | None = None) -> None:
         raise SystemExit(141) from None
     except (ValueError, OSError, MemoryError) as error:
         named = isinstance(error, OSError) and error.filename
-        tell(f"{error.filename}: {error.strerror}" if named else str(error) or "out of memory", "error")  # type: ignore[union-attr]
+        notify(f"{error.filename}: {error.strerror}" if named else str(error) or "out of memory", "error")  # type: ignore[union-attr]
         raise SystemExit(2) from None

@@ -9,7 +9,7 @@ import polars as pl
 import typer
 
 from jaxdrift.cli import options as shared
-from jaxdrift.cli.output import listed, put, tell, write
+from jaxdrift.cli.output import listed, notify, put, write
 from jaxdrift.detectors.catalogue import ESTIMATORS
 from jaxdrift.inference.compare import compare as compare_frames
 from jaxdrift.tables.columns import Table
@@ -49,7 +49,9 @@ def compare(
     frames = _aligned(paths, [read_whole(path, reading) for path in paths])
     for side, path in enumerate(paths):
         if len(frames[side]) > max_rows:
-            tell(f"{path}: a random {max_rows:,} of its {len(frames[side]):,} rows are used; see --max-rows")
+            notify(
+                f"{path}: a random {max_rows:,} of its {len(frames[side]):,} rows are used; see --max-rows"
+            )
             frames[side] = frames[side][
                 np.sort(
                     np.random.default_rng([seed or 0, side]).choice(
@@ -63,7 +65,7 @@ def compare(
     needed = math.ceil(factor / max(level, 1e-9)) - 1
     permutations = permutations or min(max(999, 2 * needed + 1), 9999)
     if permutations < needed:
-        tell(
+        notify(
             f"{permutations:,} permutations are too few ever to flag one column among {count:,} by "
             f"itself; that takes --permutations {needed}",
             "warning",
@@ -87,7 +89,7 @@ def compare(
             form,
         )
     else:
-        tell(verdict, None)
+        notify(verdict, None)
         write(columns.with_columns(joint_pvalue=pvalue), form)
     if fail_on_drift and differ:
         raise typer.Exit(1)
@@ -96,7 +98,7 @@ def compare(
 def read_whole(path: Path, reading: Options) -> Table:
     table = Source(path, reading).whole()
     for note in table.notes:
-        tell(f"{path}: {note}")
+        notify(f"{path}: {note}")
     return table
 
 
@@ -104,12 +106,12 @@ def _aligned(paths: tuple[Path, Path], tables: list[Table]) -> list[pl.DataFrame
     """The columns that both tables have, but for their time."""
     times = {table.time for table in tables} - {None}
     if times:
-        tell(f"the time column {listed(sorted(map(str, times)))} is not compared; see --time")
+        notify(f"the time column {listed(sorted(map(str, times)))} is not compared; see --time")
     names = [name for name in tables[0].frame.columns if name in tables[1].frame.schema and name not in times]
     for path, table in zip(paths, tables, strict=True):
         alone = [name for name in table.frame.columns if name not in names and name not in times]
         if alone:
-            tell(f"only {path} has the column(s) {listed(alone)}, which are not compared", "warning")
+            notify(f"only {path} has the column(s) {listed(alone)}, which are not compared", "warning")
     if not names:
         raise ValueError(f"{paths[0]} and {paths[1]} have no column in common")
     frames = [table.frame[names] for table in tables]

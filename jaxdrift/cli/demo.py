@@ -7,8 +7,8 @@ import polars as pl
 import typer
 
 from jaxdrift.cli import options as shared
-from jaxdrift.cli.output import put, tell, write
-from jaxdrift.cli.scan import check_report, summarize, watched_steps, write_report
+from jaxdrift.cli.output import notify, put, write
+from jaxdrift.cli.scan import check_report, summarize, write_report
 from jaxdrift.monitor.monitor import Monitor
 
 STEPS, DAY = 4032, 288
@@ -58,7 +58,7 @@ def demo(
     times = np.datetime64("2026-01-05", "us") + np.arange(STEPS) * np.timedelta64(5, "m")
     monitor = Monitor(run_length=run_length, reference=reference, seed=seed or 0)
     alarms = monitor.update(values, time=times, stream=names)
-    status, by_chance = monitor.status(), watched_steps(monitor) / run_length
+    status, by_chance = monitor.status(), monitor.expected_alarms()
 
     starts = pl.col("stream").replace_strict(changes, default=STEPS, return_dtype=pl.Int64)
     timely = alarms.select("stream", delay=pl.col("index") - starts).filter(
@@ -73,7 +73,7 @@ def demo(
     if form == "table":
         put(truth + "\n")
     else:
-        tell(truth, None)
+        notify(truth, None)
     if report is not None:
         write_report(
             report,

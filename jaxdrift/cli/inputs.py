@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxdrift.cli.output import listed, tell
-from jaxdrift.monitor.arrivals import from_frame
+from jaxdrift.cli.output import listed, notify
+from jaxdrift.monitor.arrivals import FrameReader
 from jaxdrift.monitor.monitor import Monitor
 from jaxdrift.tables.columns import Table
 from jaxdrift.tables.options import Options
@@ -21,11 +21,12 @@ def arguments(table: Table) -> dict[str, Any]:
     return {"frame": frame, "time": table.time or False, "stream": table.keys, "value": table.numbers}
 
 
-class Feed:
+class Inputs:
     """The rows of some files, under the streams' final names."""
 
     def __init__(self, paths: list[Path], options: Options, monitor: Monitor) -> None:
-        self.monitor, self.vectors = monitor, monitor.detector.observation_ndim > 0
+        self.vectors = monitor.detector.observation_ndim > 0
+        self.categories: dict[str, list[str]] = monitor.metadata.setdefault("categories", {})
         self.sources = [Source(path, options) for path in paths]
         stem, count = Counter(source.stem for source in self.sources).most_common(1)[0]
         if count > 1:
@@ -41,7 +42,7 @@ class Feed:
     def _note(self, source: Source, note: str) -> None:
         if f"{source.path}: {note}" not in self._told:
             self._told.add(f"{source.path}: {note}")
-            tell(f"{source.path}: {note}")
+            notify(f"{source.path}: {note}")
 
     def _tables(self) -> Iterator[tuple[Source, Table]]:
         for source, (_, cuts) in zip(self.sources, self.surveys, strict=True):
@@ -68,7 +69,7 @@ class Feed:
         """Text as numbers in order of first appearance, which the checkpoint remembers."""
         coded, ordered = [], table.frame.sort(table.time, maintain_order=True) if table.time else table.frame
         for name in table.texts:
-            known = self.monitor._extra.setdefault("categories", {}).setdefault(name, [])
+            known = self.categories.setdefault(name, [])
             known += [
                 text
                 for text in ordered[name].drop_nulls().unique(maintain_order=True).head(1001)
@@ -88,7 +89,7 @@ class Feed:
         return Table(frame, table.time, table.keys, features, [], table.notes)
 
     def updates(self) -> Iterator[tuple[str, dict[str, Any]]]:
-        """What to blame for an error, and arguments for `Monitor.update`. Small files go in together."""
+        """The files to name in an error, and arguments for `Monitor.update`. Small files go in together."""
         waiting: list[Table] = []
         names: list[str] = []
         for source, table in self._tables():
@@ -108,8 +109,8 @@ class Feed:
             yield self._joined(names, waiting)
 
     def _joined(self, names: list[str], tables: list[Table]) -> tuple[str, dict[str, Any]]:
-        blamed = names[0] if len(set(names)) == 1 else f"{names[0]} to {names[-1]}"
-        return blamed, arguments(tables[0]) | {"frame": pl.concat([table.frame for table in tables])}
+        origin = names[0] if len(set(names)) == 1 else f"{names[0]} to {names[-1]}"
+        return origin, arguments(tables[0]) | {"frame": pl.concat([table.frame for table in tables])}
 
     def _prefixed(self, stem: str, table: Table) -> Table:
         """A long table whose one key is the stream's whole name. Its own columns' names cannot be a file's."""
@@ -131,8 +132,8 @@ class Feed:
         """The times and values of a few streams, read again. Features are standardised to share an axis."""
         found: dict[str, list[tuple[Any, np.ndarray]]] = {}
         for _, given in self.updates():
-            blocks, kind, _ = from_frame(
-                given["frame"], given["time"], given["stream"], given["value"], self.vectors
+            blocks, kind, _ = FrameReader(self.vectors).read(
+                *(given[a] for a in ("frame", "time", "stream", "value"))
             )
             for block in blocks:
                 for lane in [lane for lane, name in enumerate(block.names) if name in streams]:

@@ -8,8 +8,8 @@ import typer
 
 from jaxdrift.cli import options as shared
 from jaxdrift.cli.compare import read_whole
-from jaxdrift.cli.output import listed, put, tell, write
-from jaxdrift.cli.scan import blame
+from jaxdrift.cli.output import listed, notify, put, write
+from jaxdrift.cli.scan import in_file
 from jaxdrift.detectors.catalogue import ESTIMATORS
 from jaxdrift.inference.compare import as_features
 from jaxdrift.inference.locate import locate as find
@@ -34,10 +34,10 @@ def locate(
     table = read_whole(file, reading)
     frame = table.frame
     if table.time and not frame[table.time].is_sorted():
-        tell(f"{file}: its rows are out of order, and are sorted by time")
+        notify(f"{file}: its rows are out of order, and are sorted by time")
         frame = frame.sort(table.time, maintain_order=True)
     if any(frame[key].n_unique() > 1 for key in table.keys):
-        tell(
+        notify(
             f"{file}: all its streams are taken as one table, with {listed(table.keys)} among the features",
             "warning",
         )
@@ -47,7 +47,7 @@ def locate(
     window = as_features(frame[names])
     default = "moment-trees" if window.size <= 100_000 else "random-projection-binning"
     chosen = shared.configured(shared.named("--estimator", estimator or default, ESTIMATORS), settings)
-    found = blame(
+    found = in_file(
         str(file),
         find,
         {"window": window, "estimator": chosen, "permutations": permutations, "seed": seed or 0},

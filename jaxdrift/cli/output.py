@@ -13,7 +13,7 @@ from jaxdrift._core.text import printable
 from jaxdrift.monitor.summary import described
 
 
-def tell(message: str, kind: str | None = "note") -> None:
+def notify(message: str, kind: str | None = "note") -> None:
     print(f"{kind}: " * (kind is not None) + printable(message), file=sys.stderr, flush=True)
 
 

@@ -10,9 +10,9 @@ import typer
 
 from jaxdrift.calibration.calibrate import NOTES
 from jaxdrift.cli import options as shared
-from jaxdrift.cli.inputs import Feed
-from jaxdrift.cli.output import as_table, listed, put, readable, tell, write
-from jaxdrift.cli.state import Wishes, opened
+from jaxdrift.cli.inputs import Inputs
+from jaxdrift.cli.output import as_table, listed, notify, put, readable, write
+from jaxdrift.cli.state import MonitorOptions, opened
 from jaxdrift.engine.progress import progress
 from jaxdrift.monitor.monitor import Monitor
 from jaxdrift.monitor.summary import overview, ranked
@@ -47,32 +47,32 @@ def scan(
     fail_on_drift: shared.FailOnDrift = False,
 ) -> None:
     """Find which streams drifted, and when."""
-    wishes = Wishes(detector, settings, run_length, reference, batch_size, seed, reading)
-    check_report(report, [*files, state, wishes.reference_file])
-    with opened(wishes, state) as (monitor, new):
-        reading = wishes.reading_for(monitor)
-        feed = Feed(files, dataclasses.replace(reading, growing=state is not None), monitor)
-        if monitor._extra.setdefault("several_files", len(files) > 1) != (len(files) > 1):
+    chosen = MonitorOptions(detector, settings, run_length, reference, batch_size, seed, reading)
+    check_report(report, [*files, state, chosen.reference_file])
+    with opened(chosen, state) as (monitor, new):
+        reading = chosen.reading_for(monitor)
+        inputs = Inputs(files, dataclasses.replace(reading, growing=state is not None), monitor)
+        if monitor.metadata.setdefault("several_files", len(files) > 1) != (len(files) > 1):
             raise ValueError(
                 f"{state} was made with {'one file' if len(files) > 1 else 'several files'}, and streams are "
                 "named differently with one file and with several; use a new --state"
             )
         if new and reference is None:
-            least = 10 * monitor._batch_size if monitor.detector.observation_ndim == 2 else 100
+            least = 10 * monitor.batch_size if monitor.detector.observation_ndim == 2 else 100
             least = least if state is None else monitor.reference
-            monitor._reference = max(least, min(feed.usual_length // 5, 50 * least, max(5000, 10 * least)))
-        if new and wishes.reference_file:
-            learn(monitor, wishes.reference_file, reading, feed)
+            rows = max(least, min(inputs.usual_length // 5, 50 * least, max(5000, 10 * least)))
+            monitor = chosen.new(rows, monitor.metadata)
+        if new and chosen.reference_file:
+            learn(monitor, chosen.reference_file, reading, inputs)
 
-        before, repeated = watched_steps(monitor), int(monitor._ledger["repeated"].sum())
-        monitor._ledger.rewind()
+        before, repeated = monitor.expected_alarms() or 0, repeated_rows(monitor)
+        monitor.rewind()
         found = []
-        with progress("Scanning", sum(source.rows for source in feed.sources)) as advance:
-            for blamed, given in feed.updates():
-                found.append(blame(blamed, monitor.update, given))
+        with progress("Scanning", sum(source.rows for source in inputs.sources)) as advance:
+            for origin, given in inputs.updates():
+                found.append(in_file(origin, monitor.update, given))
                 advance(len(given["frame"]))
-        if monitor._time_kind is None:
-            monitor._ledger.check_replayed()
+        monitor.check_replay()
         alarms = pl.concat(found, how="vertical_relaxed")
         alarms = alarms.sort(
             ["time", "stream", "index"] if "time" in alarms.columns else ["index", "stream"],
@@ -81,52 +81,49 @@ def scan(
         status = monitor.status().with_columns(
             silent=pl.col("silent") & (len(files) == 1 or state is not None)
         )
-        by_chance = monitor.run_length and (watched_steps(monitor) - before) / monitor.run_length
+        by_chance = monitor.run_length and (monitor.expected_alarms() or 0) - before
 
         # Alarms go out before the state that has consumed them is saved: a crash repeats them, and loses none.
         write(readable(alarms) if form == "table" else alarms, form)
-        remark(monitor, status, int(monitor._ledger["repeated"].sum()) - repeated)
+        explain_status(monitor, status, repeated_rows(monitor) - repeated)
         summarize(alarms, status, by_chance, form)
         if report is not None:
-            write_report(report, alarms, status, feed.data_of, by_chance)
+            write_report(report, alarms, status, inputs.data_of, by_chance)
         if state is not None:
             monitor.save(state)
     if fail_on_drift and len(alarms):
         raise typer.Exit(1)
 
 
-def blame(place: str, call: Callable[..., Any], arguments: dict[str, Any]) -> Any:
+def in_file(place: str, call: Callable[..., Any], arguments: dict[str, Any]) -> Any:
     try:
         return call(**arguments)
     except ValueError as error:
         raise ValueError(f"{place}: {error}") from None
 
 
-def learn(monitor: Monitor, path: Path, reading: Options, feed: Feed | None) -> None:
-    source = Feed([path], reading, monitor)
-    if feed is not None and len(feed.sources) > 1:
+def learn(monitor: Monitor, path: Path, reading: Options, inputs: Inputs | None) -> None:
+    source = Inputs([path], reading, monitor)
+    if inputs is not None and len(inputs.sources) > 1:
         raise ValueError("--reference FILE goes with one FILE to scan; for several, give --reference ROWS")
-    source.lone_name = feed.lone_name if feed else "stream"
+    source.lone_name = inputs.lone_name if inputs else "stream"
     given = [arguments for _, arguments in source.updates()]
-    blame(str(path), monitor.learn, given[0] | {"frame": pl.concat([each["frame"] for each in given])})
+    in_file(str(path), monitor.learn, given[0] | {"frame": pl.concat([each["frame"] for each in given])})
 
 
-def watched_steps(monitor: Monitor) -> float:
-    """The steps on which a false alarm could have come, so far."""
-    ledger = monitor._ledger
-    observed = (ledger["rows"] - ledger["reference_rows"]) * (1 - ledger["missing"] / ledger["rows"].clip(1))
-    return float(observed.sum()) / (monitor._batch_size if monitor.detector.observation_ndim == 2 else 1)
+def repeated_rows(monitor: Monitor) -> int:
+    return int(monitor.status()["repeated"].sum())
 
 
-def remark(monitor: Monitor, status: pl.DataFrame, repeated: int) -> None:
+def explain_status(monitor: Monitor, status: pl.DataFrame, repeated: int) -> None:
     """Say what became of every row and stream that raised no alarm for a reason other than no drift."""
     if repeated:
-        tell(
+        notify(
             f"{repeated:,} observation(s) were seen before, or are older than their stream's last, and "
             "were skipped"
         )
     if status["missing"].sum():
-        tell(f"{status['missing'].sum():,} missing value(s) have been skipped")
+        notify(f"{status['missing'].sum():,} missing value(s) have been skipped")
     reasons = {
         "no data": pl.col("status") == "no data",
         f"not watched yet, with fewer than the {monitor.reference:,} observations of --reference": pl.col(
@@ -139,14 +136,13 @@ def remark(monitor: Monitor, status: pl.DataFrame, repeated: int) -> None:
     for reason, holds in reasons.items():
         names = status.filter(holds)["stream"].to_list()
         if names:
-            tell(f"{listed(names)}: {reason}")
-    if monitor.detector.observation_ndim == 2 and monitor._watched is not None:
-        left = sum(
-            len(rows) for place, rows in monitor._watched.held.items() if monitor._ledger["ready"][place]
-        )
+            notify(f"{listed(names)}: {reason}")
+    if monitor.detector.observation_ndim == 2:
+        watched = status.filter(pl.col("status") != "learning")
+        left = ((watched["rows"] - watched["reference_rows"]) % monitor.batch_size).sum()
         if left:
-            tell(
-                f"the last {left:,} row(s) do not fill a batch of {monitor._batch_size:,}, and are not "
+            notify(
+                f"the last {left:,} row(s) do not fill a batch of {monitor.batch_size:,}, and are not "
                 "tested yet"
             )
 
@@ -154,7 +150,7 @@ def remark(monitor: Monitor, status: pl.DataFrame, repeated: int) -> None:
 def summarize(alarms: pl.DataFrame, status: pl.DataFrame, by_chance: float | None, form: str) -> None:
     lines = overview(alarms, status, by_chance)
     if form != "table":
-        tell(" ".join(lines), None)
+        notify(" ".join(lines), None)
         return
     worst = readable(ranked(alarms).head(10)).drop("detector").rename({"count": "alarms"})
     if len(worst) > 1:
@@ -185,4 +181,4 @@ def write_report(
         data_of(ranked(alarms)["stream"].head(page.WORST).to_list()),
         by_chance=by_chance,
     )
-    tell(f"wrote {path}")
+    notify(f"wrote {path}")

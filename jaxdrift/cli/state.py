@@ -11,14 +11,15 @@ import filelock
 
 from jaxdrift.cli.options import configured, named
 from jaxdrift.detectors.catalogue import DETECTORS, name_of
+from jaxdrift.detectors.interface import threshold_of
 from jaxdrift.detectors.level_spread.detector import LevelSpread
-from jaxdrift.monitor.checkpoint import as_settings
 from jaxdrift.monitor.monitor import Monitor
+from jaxdrift.monitor.settings import as_settings
 from jaxdrift.tables.options import Options
 
 
 @dataclasses.dataclass(frozen=True)
-class Wishes:
+class MonitorOptions:
     """The options that a checkpoint fixes; None where the user gave none."""
 
     detector: str | None
@@ -37,14 +38,15 @@ class Wishes:
     def reference_file(self) -> Path | None:
         return Path(self.reference) if self.reference and self.reference_rows is None else None
 
-    def new(self) -> Monitor:
+    def new(self, rows: int | None = None, metadata: dict[str, Any] | None = None) -> Monitor:
+        """A monitor with these options, or with `rows` as its reference and another's `metadata`."""
         detector = configured(
             named("--detector", self.detector, DETECTORS) if self.detector else LevelSpread(), self.settings
         )
         run_length = 5000 if self.run_length is None and self.detector is None else self.run_length
         if run_length is None and self.reference:
             raise ValueError("--reference is for calibration: add --run-length, or leave out --detector")
-        threshold = detector._threshold()[0]
+        threshold = threshold_of(detector).name
         if run_length is not None and any(
             s.partition("=")[0].strip().replace("-", "_") == threshold for s in self.settings or ()
         ):
@@ -53,11 +55,12 @@ class Wishes:
                 "no --run-length"
             )
         sizes = {} if self.batch_size is None else {"batch_size": self.batch_size}
-        monitor = Monitor(detector, run_length, reference=self.reference_rows, seed=self.seed or 0, **sizes)
-        monitor._extra = {
-            "options": self._columns()
-            | {"--seed": self.seed or 0, "--reference": self.reference_file and self.reference_file.name}
-        }
+        monitor = Monitor(
+            detector, run_length, reference=rows or self.reference_rows, seed=self.seed or 0, **sizes
+        )
+        reference = self.reference_file and self.reference_file.name
+        options = self._columns() | {"--seed": self.seed or 0, "--reference": reference}
+        monitor.metadata.update(metadata or {"options": options})
         return monitor
 
     def _columns(self) -> dict[str, Any]:
@@ -71,9 +74,9 @@ class Wishes:
         stored = {
             "--detector": name_of(monitor.detector),
             "--run-length": monitor.run_length,
-            "--batch-size": monitor._batch_size,
+            "--batch-size": monitor.batch_size,
         }
-        stored |= monitor._extra.get("options", {})
+        stored |= monitor.metadata.get("options", {})
         stored["--reference"] = stored.get("--reference") or monitor.reference
         given = {
             "--run-length": self.run_length,
@@ -96,7 +99,7 @@ class Wishes:
 
     def reading_for(self, monitor: Monitor) -> Options:
         """The reader's options, with the columns that the checkpoint was made with."""
-        stored = monitor._extra.get("options", {})
+        stored = monitor.metadata.get("options", {})
         columns = {
             name: tuple(stored.get(f"--{name}") or getattr(self.reading, name))
             for name in ("stream", "value")
@@ -105,10 +108,10 @@ class Wishes:
 
 
 @contextlib.contextmanager
-def opened(wishes: Wishes, state: Path | None) -> Iterator[tuple[Monitor, bool]]:
+def opened(chosen: MonitorOptions, state: Path | None) -> Iterator[tuple[Monitor, bool]]:
     """The monitor and whether it is new, with `state` locked against other processes."""
     if state is None:
-        yield wishes.new(), True
+        yield chosen.new(), True
         return
     path = state.resolve()
     if not path.parent.is_dir():
@@ -124,10 +127,10 @@ def opened(wishes: Wishes, state: Path | None) -> Iterator[tuple[Monitor, bool]]
         ):  # of a save that was killed
             leftover.unlink()
         if not path.exists():
-            yield wishes.new(), True
+            yield chosen.new(), True
         else:
             monitor = Monitor.load(state)
-            wishes.check(monitor, state)
+            chosen.check(monitor, state)
             yield monitor, False
     finally:
         lock.release()

@@ -58,7 +58,7 @@ def arriving_lines(encoding: str | None) -> Iterator[list[str]]:
                 "replace"
             )
         text = rest + (decoder.decode(bytes(content), ended) if decoder else "")
-        held = "\r" * (text.endswith("\r") and not ended)  # its line feed may be still to come
+        held = "\r" * (text.endswith("\r") and not ended)  # its line inputs may be still to come
         *lines, rest = text.removesuffix(held).replace("\r\n", "\n").replace("\r", "\n").split("\n")
         rest = ("\ufffd" if len(rest) > 8 * MOST_BYTES else rest) + held
         yield [*lines, rest] if ended and rest and not stop.is_set() else lines

@@ -10,10 +10,11 @@ from typer import Option
 
 from jaxdrift.cli import options as shared
 from jaxdrift.cli.inputs import arguments
-from jaxdrift.cli.output import listed, tell, write
-from jaxdrift.cli.scan import learn, remark
-from jaxdrift.cli.state import Wishes, opened
+from jaxdrift.cli.output import listed, notify, write
+from jaxdrift.cli.scan import explain_status, learn, repeated_rows
+from jaxdrift.cli.state import MonitorOptions, opened
 from jaxdrift.cli.stdin import arriving_lines
+from jaxdrift.detectors.interface import refusals
 from jaxdrift.monitor.monitor import Monitor
 from jaxdrift.tables.lines import LineReader
 from jaxdrift.tables.options import Options
@@ -53,18 +54,17 @@ def watch(
     fail_on_drift: shared.FailOnDrift = False,
 ) -> None:
     """Watch CSV or JSON Lines on standard input, and print alarms as JSON Lines."""
-    wishes = Wishes(detector, settings, run_length, reference, batch_size, seed, reading)
-    with opened(wishes, state) as (monitor, new):
-        reading, bad_lines, alarms = wishes.reading_for(monitor), 0, 0
-        if new and wishes.reference_file:
-            learn(monitor, wishes.reference_file, reading, None)
-        if replay or monitor._time_kind is not None:
-            monitor._ledger.rewind(surely=replay)
+    chosen = MonitorOptions(detector, settings, run_length, reference, batch_size, seed, reading)
+    with opened(chosen, state) as (monitor, new):
+        reading, bad_lines, alarms = chosen.reading_for(monitor), 0, 0
+        if new and chosen.reference_file:
+            learn(monitor, chosen.reference_file, reading, None)
+        monitor.rewind(certain=replay)
 
         def reject(line: int, cause: str) -> None:
             nonlocal bad_lines
             bad_lines += 1
-            tell(f"line {line} is skipped: {cause[:300]}", "warning")
+            notify(f"line {line} is skipped: {cause[:300]}", "warning")
 
         metrics = None
         if metrics_port is not None:
@@ -72,7 +72,7 @@ def watch(
 
             metrics = Metrics(metrics_host, metrics_port, monitor.status())
         reader = LineReader(reading, monitor.detector.observation_ndim > 0, reject)
-        repeated, shown = int(monitor._ledger["repeated"].sum()), monitor.status()
+        repeated, shown = repeated_rows(monitor), monitor.status()
         saved_line, saved_at, shown_line, shown_at = 0, clock.monotonic(), 0, 0.0
         for lines in arriving_lines(reading.encoding):
             table = reader.read(lines, lambda cells: _refused(monitor, cells))
@@ -87,38 +87,40 @@ def watch(
                     monitor.save(state)
                     saved_line = reader.number
                 except OSError as error:
-                    tell(
+                    notify(
                         f"{state} could not be saved, and keeps its earlier state: {error.strerror}",
                         "warning",
                     )
                 saved_at = now
             if reader.number > shown_line and now - shown_at >= 1:
                 status, shown_line, shown_at = monitor.status(), reader.number, now
-                _warn_of_news(shown, status)
+                _warn_of_gaps(shown, status)
                 shown = status
                 if metrics is not None:
                     metrics.snapshot = status, reader.number, bad_lines
 
         if state is not None:
             monitor.save(state)
-        remark(monitor, monitor.status(), int(monitor._ledger["repeated"].sum()) - repeated)
-        tell(f"{reader.number:,} line(s), {bad_lines:,} of them bad; {alarms:,} alarm(s).", None)
-        if bad_lines and not monitor._ledger.names:
+        explain_status(monitor, monitor.status(), repeated_rows(monitor) - repeated)
+        notify(f"{reader.number:,} line(s), {bad_lines:,} of them bad; {alarms:,} alarm(s).", None)
+        if bad_lines and monitor.status().is_empty():
             raise ValueError("standard input: no line could be used")
     if fail_on_drift and alarms:
         raise typer.Exit(1)
 
 
-def _warn_of_news(before: pl.DataFrame, now: pl.DataFrame) -> None:
+def _warn_of_gaps(before: pl.DataFrame, now: pl.DataFrame) -> None:
     """A watcher may run for months, so what stops a stream from being watched cannot wait for its exit."""
     both = now.join(before, on="stream", how="left", suffix="_before", maintain_order="left")
     silent = both.filter(pl.col("silent") & ~pl.col("silent_before").fill_null(False))
     if len(silent):
-        tell(f"{listed(silent['stream'].to_list())}: gone silent", "warning")
+        notify(f"{listed(silent['stream'].to_list())}: gone silent", "warning")
     late = both.filter(pl.col("repeated") > pl.col("repeated_before").fill_null(0))
     if len(late):
         names, last = listed(late["stream"].to_list()), late["last_time"][0]
-        tell(f"{names}: skipping rows that were seen before or are older than the last, at {last}", "warning")
+        notify(
+            f"{names}: skipping rows that were seen before or are older than the last, at {last}", "warning"
+        )
 
 
 def _refused(monitor: Monitor, cells: pl.DataFrame) -> tuple[pl.Series, str]:
@@ -126,7 +128,7 @@ def _refused(monitor: Monitor, cells: pl.DataFrame) -> tuple[pl.Series, str]:
     values, cause = cells["value"].to_numpy(), "is beyond float32's range"
     bad = np.isfinite(values) & (np.abs(values) > 3.4e38)
     features = cells["column"].n_unique() if monitor.detector.observation_ndim else 1
-    refused = monitor.detector._refused(values.reshape(-1, max(features, 1)))
+    refused = refusals(monitor.detector, values.reshape(-1, max(features, 1)))
     if refused is not None:
         bad, cause = bad | refused[0].reshape(-1), f"is refused: the detector takes {refused[1]}"
     return pl.Series(bad), cause

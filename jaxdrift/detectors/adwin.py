@@ -67,7 +67,6 @@ class ADWIN(Strided):
     values = "relative"
     threshold_name = "delta"
     threshold_direction = "below"
-    _lanes = 64
 
     @property
     def _stride(self) -> int:

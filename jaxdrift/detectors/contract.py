@@ -1,6 +1,5 @@
 """What a detector is, and all that detectors share: skipping, restarting and checking."""
 
-import operator
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
@@ -14,7 +13,6 @@ from jaxdrift._core.control import select
 from jaxdrift._core.parameters import Parameters
 from jaxdrift._core.precision import Pair, split
 from jaxdrift._core.randomness import Seed, as_key, key_words
-from jaxdrift._core.rows import scan_first
 
 OBSERVATIONS = ("a number", "a vector (features,)", "a batch (rows, features)")
 COUNT_LIMIT = 2**31 - 1
@@ -53,23 +51,6 @@ class State(NamedTuple):
     pending: Any = None
 
 
-class Plan(NamedTuple):
-    """How the engine wants a fleet's loop built.
-
-    Attributes:
-        keep: Picks the parts of each signal to return.
-        gaps: If False, the loop saves a select on each field, and its result stands only if it
-            counted no skipped step.
-        call: Calls the innermost loop, as `call(function, *arguments)`.
-        packed: Whether bools may come back as bits, for `store_rows`.
-    """
-
-    keep: Callable[[Signal], Any] = lambda signal: signal
-    gaps: bool = True
-    call: Callable[..., Any] = operator.call
-    packed: bool = False
-
-
 class Detector(Parameters):
     """Base of every detector: a frozen dataclass and a pytree, written for one stream.
 
@@ -103,10 +84,6 @@ class Detector(Parameters):
     threshold_name: ClassVar[str] = "threshold"
     threshold_direction: ClassVar[Literal["above", "below"]] = "above"
 
-    # Streams that one CPU kernel steps together: enough to fill the vector units, few enough for L1.
-    _lanes: ClassVar[int] = 256
-    # Whether the loop is plain enough for XLA to compile as one function on CPU.
-    _one_call: ClassVar[bool] = True
     # Whether `update` takes a Pair, and so picks its own origin.
     _takes_pairs: ClassVar[bool] = False
     # For a threshold free of units: the least that `calibrate` may choose.
@@ -218,8 +195,9 @@ class Detector(Parameters):
         """The memory after an alarm."""
         return self.start(jnp.zeros(shape), as_key(key))
 
-    def _update_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        return shape
+    def _between_steps(self, memory: Any) -> Any:
+        """The memory after any upkeep that has fallen due."""
+        return memory
 
     def _empty_pending(self, shape: tuple[int, ...]) -> Any:
         return None
@@ -230,9 +208,7 @@ class Detector(Parameters):
         return finite.all(axis=-1).any() if x.ndim else finite
 
     def _take(self, state: State, x: Pair, present: Any, shape: tuple[int, ...]) -> tuple[State, Signal]:
-        """Run `update` on `x` if it is present."""
-        # The restart waits for the step after the alarm. Done at once, XLA would recompute the
-        # whole test for each field of the memory.
+        """Run `update` on `x` if it is present, after a restart if the last observation alarmed."""
         memory = select(state.restart, self._restart(state.memory, shape, state.key), state.memory)
         origin = state.origin
         if origin is not None:
@@ -241,43 +217,22 @@ class Detector(Parameters):
             origin = select(state.restart, first, origin)
         value = x if self._takes_pairs else x.high if origin is None else x.minus(origin)
         memory, signal = self.update(memory, value)
-        drift, warning = present & signal.drift, present & signal.warning
+        drift = present & signal.drift
+        warning = False if signal.warning is False else present & signal.warning
         kept = select(present, (memory, origin, drift), (state.memory, state.origin, state.restart))
         score = jnp.where(present, signal.score, jnp.nan).astype(x.high.dtype)
         return State(*kept, *state[3:]), Signal(drift, warning, score, signal.detail)
 
-    def _probe(self, state: State, shape: tuple[int, ...]) -> Signal:
-        """The signal as `update` returns it, for its structure."""
-        x = Pair.zeros(self._update_shape(shape))
-        return self.update(state.memory, x if self._takes_pairs else x.high)[1]
-
-    def _advance(self, state: State, x: Pair, gaps: bool = True) -> tuple[State, Signal]:
+    def _advance(self, state: State, x: Pair) -> tuple[State, Signal]:
         present = self._present(x.high)
-        state, signal = self._take(state, x, present if gaps else np.True_, x.high.shape)
-        return state._replace(skipped=state.skipped + ~present), signal
-
-    def _scan(self, state: State, xs: Pair) -> tuple[State, Signal]:
-        after, signals = lax.scan(self._advance, uncounted(state), xs)
-        return counted(after, state, len(xs.high), after.skipped), signals
-
-    def _scan_fleet(self, state: State, xs: Any, length: Any, plan: Plan) -> tuple[State, Any]:
-        """Take the first `length` steps of `xs` (time, streams, ...); leaves have a streams axis.
-
-        `length` is traced, so chunks of any length share one kernel.
-        """
-
-        def loop(fleet: Detector, before: State, xs: Any, length: Array) -> tuple[State, Any]:
-            def advance(state: State, t: Array | int) -> tuple[State, Any]:
-                state, signal = jax.vmap(lambda d, s, x: d._advance(s, x, plan.gaps))(fleet, state, xs.row(t))
-                return state, plan.keep(signal)
-
-            after, rows = scan_first(advance, uncounted(before), length, xs.steps, plan.packed)
-            return counted(after, before, length, after.skipped), rows
-
-        return plan.call(loop, self, state, xs, length)
+        state, signal = self._take(state, x, present, x.high.shape)
+        return state._replace(
+            memory=self._between_steps(state.memory), skipped=state.skipped + ~present
+        ), signal
 
 
 def uncounted(state: State) -> State:
+    """`state` ready for a loop, which counts its own skipped steps from 0."""
     return state._replace(skipped=jnp.zeros_like(state.skipped))
 
 
@@ -312,7 +267,8 @@ def check_state(detector: Detector, state: Any, expected: State, streams: tuple[
 @jax.jit
 def _scan(detector: Detector, state: State, xs: Pair) -> tuple[State, Signal]:
     check_state(detector, state, jax.eval_shape(lambda: detector.init(jnp.zeros(xs.high.shape[1:]))))
-    return detector._scan(state, xs)
+    after, signals = lax.scan(detector._advance, uncounted(state), xs)
+    return counted(after, state, len(xs.high), after.skipped), signals
 
 
 @jax.jit

@@ -74,8 +74,6 @@ class HDDDM(Detector):
 
     observation_ndim = 2
     _takes_pairs = True
-    _one_call = False
-    _lanes = 4
     _simulated_alarms = 60
 
     def _threshold(self) -> tuple[str, str]:

@@ -65,7 +65,6 @@ class KSWIN(Detector):
     threshold_name = "alpha"
     threshold_direction = "below"
     _takes_pairs = True
-    _lanes = 32
     _simulated_alarms = 60
 
     def _check(self) -> None:

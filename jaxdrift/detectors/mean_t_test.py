@@ -45,7 +45,6 @@ class MeanTTest(Detector):
     values = "relative"
     threshold_name = "alpha"
     threshold_direction = "below"
-    _lanes = 64
 
     def start(self, example: Array, key: Array) -> Sides:
         return Sides(jnp.zeros(self.window_size), example, example, example, example)

@@ -51,14 +51,13 @@ class PageHinkley(Detector):
 
     def update(self, memory: Sums, x: Array) -> tuple[Sums, Signal]:
         n = memory.n + 1  # a float32 count stops at 2**24, and the mean then forgets at that rate
-        move = (x - memory.mean) / n
-        deviation = move * memory.n  # x - mean, in a form that XLA does not recompute from x for each field
-        up = self.alpha * memory.up + deviation - self.delta
-        down = self.alpha * memory.down + deviation + self.delta
+        mean = memory.mean + (x - memory.mean) / n
+        up = self.alpha * memory.up + (x - mean) - self.delta
+        down = self.alpha * memory.down + (x - mean) + self.delta
         lowest_up = smaller(memory.lowest_up, up)
         highest_down = larger(memory.highest_down, down)
 
         rise, fall = up - lowest_up, highest_down - down
         score = {"up": rise, "down": fall, "both": larger(rise, fall)}[self.mode]
         drift = (n >= self.min_instances) & (score > self.threshold)
-        return Sums(n, memory.mean + move, up, down, lowest_up, highest_down), Signal(drift, False, score)
+        return Sums(n, mean, up, down, lowest_up, highest_down), Signal(drift, False, score)

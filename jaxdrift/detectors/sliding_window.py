@@ -13,7 +13,7 @@ from jaxdrift._core.precision import Pair
 from jaxdrift._core.randomness import as_key, key_words
 from jaxdrift.detectors.contract import Signal
 from jaxdrift.detectors.strided import Strided
-from jaxdrift.twosample.estimator import Estimator
+from jaxdrift.twosample.estimator import Estimator, curve_of, split_weights, traits_of
 from jaxdrift.twosample.kernels import excess
 from jaxdrift.twosample.mmd import MMD
 
@@ -82,8 +82,6 @@ class SlidingWindow(Strided):
 
     observation_ndim = 1
     _takes_pairs = True
-    _one_call = False
-    _lanes = 4
     _simulated_alarms = 60
     _least_threshold = 1.0
 
@@ -158,7 +156,7 @@ class SlidingWindow(Strided):
                 jax.random.fold_in(for_null, i), (2,), 0, np.array([NULL_SHUFFLES - 1, rows])
             )
             permuted = jnp.asarray(shuffles[1:])[choice][(jnp.arange(rows) + turn) % rows]
-            curve = jnp.pad(self.estimator._curve(descriptor, permuted, 1), (0, len(null.mean) - rows))
+            curve = jnp.pad(curve_of(self.estimator, descriptor, permuted, 1), (0, len(null.mean) - rows))
             count = jnp.minimum(null.n + 1, NULL_MEMORY)
             mean = null.mean + (curve - null.mean) / count
             variance = null.variance + ((curve - null.mean) * (curve - mean) - null.variance) / count
@@ -170,14 +168,14 @@ class SlidingWindow(Strided):
         null = lax.fori_loop(0, fleet_max(draws), extended, null)
 
         splits = np.s_[5 if self.reference == "sliding" else size : rows - 4]
-        weights = self.estimator._weights(rows)[splits]
+        weights = split_weights(self.estimator, rows)[splits]
         evened = (
-            excess(self.estimator._curve(descriptor, jnp.asarray(times), 1)[splits], null.mean[splits])
+            excess(curve_of(self.estimator, descriptor, jnp.asarray(times), 1)[splits], null.mean[splits])
             * weights
         )
         deviation = jnp.sqrt((null.variance[splits] * weights**2).mean())
         score = jnp.where(evened.max() > 0, evened.max() / deviation, 0) ** (
-            1 if self.estimator._order == 1 else 0.75
+            1 if traits_of(self.estimator).order == 1 else 0.75
         )
         return null, score, (rows - splits.start - evened.argmax()).astype(jnp.int32)
 

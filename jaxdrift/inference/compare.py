@@ -4,12 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
-from jax import Array
 
 from jaxdrift._core.columns import literal
-from jaxdrift._core.parameters import static
 from jaxdrift.inference.permutation import permutation_test
-from jaxdrift.twosample.binning import Binning
+from jaxdrift.twosample.binning import Categories
 from jaxdrift.twosample.estimator import Estimator
 from jaxdrift.twosample.ks import KS
 from jaxdrift.twosample.mmd import MMD
@@ -17,16 +15,6 @@ from jaxdrift.twosample.pvalues import adjust_pvalues
 
 MOST_CATEGORIES = 200  # the rarer ones count as one
 MOST_INDICATORS = 20
-
-
-class Categories(Binning):
-    """A bin for each distinct value of the one feature, which arrives as ranks."""
-
-    count: int = static(2)
-    _ranked = True
-
-    def assign(self, window: Array, key: Array) -> tuple[Array, int]:
-        return window.T.astype(int), self.count + 1
 
 
 def _codes(column: pl.Series, most: int) -> np.ndarray:

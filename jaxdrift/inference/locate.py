@@ -10,9 +10,9 @@ from jax.sharding import Mesh
 from jaxdrift._core.parameters import check_number
 from jaxdrift._core.precision import real
 from jaxdrift._core.randomness import Seed
-from jaxdrift.engine.placement import padded
+from jaxdrift.engine.fleet import padded
 from jaxdrift.inference.windows import PILOT, Windows, as_windows, by_size, check_size, kept_rows, whole_rows
-from jaxdrift.twosample.estimator import Estimator
+from jaxdrift.twosample.estimator import Estimator, split_weights, traits_of
 from jaxdrift.twosample.kernels import curves, excess, search_statistics
 from jaxdrift.twosample.moment_trees import MomentTrees
 
@@ -78,10 +78,10 @@ def locate(
             f"{where} has {sizes.min()} rows with no missing value; margin={margin} needs {2 * margin}"
         )
     check_size(estimator, int(sizes.max()), features)
-    if sizes.max() > estimator._longest_curve:
+    if sizes.max() > traits_of(estimator).longest_curve:
         raise ValueError(
             f"{sizes.max():,} rows are too many to locate with {type(estimator).__name__}: the limit is "
-            f"{estimator._longest_curve:,}. Use a binning, or MMD(random_features=512)"
+            f"{traits_of(estimator).longest_curve:,}. Use a binning, or MMD(random_features=512)"
         )
 
     index, pvalue, curve = np.empty(count, int), np.empty(count), np.empty((count, length), real())
@@ -103,7 +103,7 @@ def _search(windows: Windows, permutations: int, margin: int) -> tuple[np.ndarra
     windows.each(curves, 1, lambda _, part: (pilots,), lambda _, part, result: both.__setitem__(part, result))
     both[..., :margin] = both[..., rows - margin + 1 :] = np.nan
     curve, baseline = both[:, 0], both[:, 1]
-    evened = excess(curve, baseline) * windows.estimator._weights(rows)
+    evened = excess(curve, baseline) * split_weights(windows.estimator, rows)
     split = np.where(np.isnan(evened), -np.inf, evened).argmax(axis=1)
     if not permutations:
         return split, np.nan, curve

@@ -13,9 +13,11 @@ from jaxdrift._core.arrays import as_numbers
 from jaxdrift._core.parameters import is_traced
 from jaxdrift._core.precision import real, split_into
 from jaxdrift._core.randomness import Seed, as_key, host_generator, key_words
-from jaxdrift.engine.placement import compiled, flat_mesh, on_cpu, padded, spread
+from jaxdrift.engine.devices import compiled, flat_mesh, on_cpu
+from jaxdrift.engine.fleet import padded
 from jaxdrift.engine.progress import progress
-from jaxdrift.twosample.estimator import Estimator
+from jaxdrift.engine.threads import spread
+from jaxdrift.twosample.estimator import Estimator, traits_of
 from jaxdrift.twosample.pvalues import count_as_extreme
 
 DESCRIPTOR_LIMIT = 2**30  # bytes, for one window
@@ -68,7 +70,7 @@ def check_size(estimator: Estimator, rows: int, features: int) -> int:
         raise ValueError(
             f"{rows:,} rows of {features:,} feature(s) are too many for {type(estimator).__name__}: its "
             f"descriptor would take {size / 2**30:.1f} GiB, and the limit is 1 GiB. Instead, "
-            f"{estimator._way_out}"
+            f"{traits_of(estimator).way_out}"
         )
     return size
 
@@ -139,7 +141,7 @@ class Windows:
     ) -> Null:
         """The observed statistics of `function`, and where they stand among `permutations` others."""
         # Small chunks let the allocator reuse its memory, but each chunk builds the descriptor again.
-        most = min(self.estimator._chunk, max(256, 2**19 // self.rows), max(1, 2**24 // self.rows))
+        most = min(traits_of(self.estimator).chunk, max(256, 2**19 // self.rows), max(1, 2**24 // self.rows))
         chunks = -(-permutations // most) or 1
         chunk = -(-permutations // chunks)
         times = functools.lru_cache(2)(lambda number: jax.device_put(self.arrangements(chunk, NULL, number)))
@@ -200,7 +202,7 @@ class Windows:
 
     def _load(self, part: slice) -> np.ndarray:
         windows = self.read(part)[:, self.shuffle]
-        if self.estimator._ranked:
+        if traits_of(self.estimator).ranked:
             windows = _dense_ranks(windows)
         elif type(self.estimator).__module__.startswith("jaxdrift."):
             # Ours ignore an offset, so one is removed while the values still have all their digits.

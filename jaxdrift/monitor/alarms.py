@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxdrift.detectors.level_spread.detector import CHANGES
+from jaxdrift.detectors.level_spread.sums import CHANGES
 from jaxdrift.monitor.arrivals import time_series
 
-Rows = dict[str, Any]  # columns of some alarms
+Columns = dict[str, Any]  # columns of some alarms
 
 
-def explained(detail: dict[str, np.ndarray], features: list[str] | None) -> Rows:
+def explained(detail: dict[str, np.ndarray], features: list[str] | None) -> Columns:
     """The columns that a detector's `signal.detail` can fill."""
-    rows: Rows = {}
+    rows: Columns = {}
     if {"change", "origin", "before", "after", "size"} <= detail.keys():
         origin = detail["origin"].astype(np.float64)
         rows = {name: origin + detail[name] for name in ("before", "after")}
@@ -30,7 +30,7 @@ def explained(detail: dict[str, np.ndarray], features: list[str] | None) -> Rows
     return rows | ({"age": detail["age"]} if "age" in detail else {})
 
 
-def located(rows: Rows, times: np.ndarray | None, first_times: np.ndarray) -> Rows:
+def located(rows: Columns, times: np.ndarray | None, first_times: np.ndarray) -> Columns:
     """`rows` with their times, and where each change began."""
     index = rows["index"]
     if "age" in rows:
@@ -42,7 +42,7 @@ def located(rows: Rows, times: np.ndarray | None, first_times: np.ndarray) -> Ro
     return rows
 
 
-def as_frame(parts: list[Rows], names: list[str], time_kind: str | None) -> pl.DataFrame:
+def alarm_frame(parts: list[Columns], names: list[str], time_kind: str | None) -> pl.DataFrame:
     """All of `parts`, in order of time, or of index where there is none."""
     return _frame(parts, names, time_kind) if parts else _empty(time_kind).clone()
 
@@ -52,7 +52,7 @@ def _empty(time_kind: str | None) -> pl.DataFrame:
     return _frame([], [], time_kind)
 
 
-def _frame(parts: list[Rows], names: list[str], time_kind: str | None) -> pl.DataFrame:
+def _frame(parts: list[Columns], names: list[str], time_kind: str | None) -> pl.DataFrame:
     def column(name: str, blank: Any) -> np.ndarray:
         pieces = [np.full(len(part["index"]), part.get(name, blank)) for part in parts]
         return np.concatenate([np.full(0, blank), *pieces])

@@ -10,6 +10,7 @@ import polars as pl
 
 from jaxdrift._core.arrays import as_numbers
 from jaxdrift._core.columns import KEY_NAMES, TIME_NAMES
+from jaxdrift.monitor.frames import Frame, as_frame, holds_numbers
 
 ONLY_STREAM = "stream"  # the name of a frame's one stream of vectors
 
@@ -91,85 +92,135 @@ def _wide(names: Sequence[str], values: np.ndarray, times: np.ndarray | None) ->
     return Block(names, values, None if times is None else times[:, None], np.full(len(names), len(values)))
 
 
-def as_polars(frame: Any) -> pl.DataFrame:
-    if isinstance(frame, pl.LazyFrame):
-        return frame.collect()
-    if isinstance(frame, pl.DataFrame):
-        return frame
-    if isinstance(frame, dict):
-        return pl.DataFrame({str(name): column for name, column in frame.items()}, strict=False)
-    if frame.index.dtype.kind == "M" or any(frame.index.names):
-        frame = frame.reset_index()
-    if frame.columns.has_duplicates:
-        raise ValueError(f"the frame has two columns named {frame.columns[frame.columns.duplicated()][0]!r}")
-    return pl.DataFrame([_from_pandas(str(name), column) for name, column in frame.items()])
+class Roles(NamedTuple):
+    """The places of a frame's columns, by what they are for."""
+
+    time: int | None
+    keys: list[int]
+    values: np.ndarray
+    value_names: tuple[str, ...]
+    dtypes: list[Any]  # of the time and the keys
 
 
-def _from_pandas(name: str, column: Any) -> pl.Series:
-    # By hand, because polars' own conversion needs pyarrow.
-    if column.dtype.kind == "M":
-        times = pl.Series(name, column.to_numpy("datetime64[us]"))
-        return times.dt.replace_time_zone("UTC") if column.dt.tz else times
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
-        return pl.Series(name, column.to_numpy())
-    return pl.Series(name, column.astype(object).where(column.notna(), None).tolist(), strict=False)
-
-
-def _listed(frame: pl.DataFrame, argument: str, names: Any) -> list[str]:
+def _listed(places: dict[str, int], argument: str, names: Any) -> list[str]:
     names = [names] if isinstance(names, str) else list(names)
     for name in names:
-        if name not in frame.schema:
-            raise ValueError(f"{argument}={name!r} is not allowed: the columns are {frame.columns[:20]}")
+        if name not in places:
+            raise ValueError(f"{argument}={name!r} is not allowed: the columns are {list(places)[:20]}")
     return names
 
 
-def from_frame(data: Any, time: Any, stream: Any, value: Any, vectors: bool) -> Arrivals:
-    frame = as_polars(data)
-    schema = frame.schema
+def _roles(frame: Frame, time: Any, stream: Any, value: Any) -> Roles:
+    names = list(map(str, frame.names))
+    places, schema = (
+        {name: place for place, name in enumerate(names)},
+        dict(zip(names, frame.dtypes(), strict=True)),
+    )
+    if len(places) < len(names):
+        raise ValueError(
+            f"the frame has two columns named {next(n for i, n in enumerate(names) if places[n] != i)!r}"
+        )
     if time is None:
         dated = [name for name, dtype in schema.items() if dtype in (pl.Datetime, pl.Date)]
         time = next(iter(dated or [name for name in schema if name.lower() in TIME_NAMES - {"date"}]), None)
-    times, kind = (None, None) if time in (None, False) else as_times(frame[_listed(frame, "time", time)[0]])
-    values = None if value is None else _listed(frame, "value", value)
+    times = [] if time in (None, False) else _listed(places, "time", time)[:1]
+    values = [] if value is None else _listed(places, "value", value)
     if stream is None:
-        text = (pl.String, pl.Categorical, pl.Enum)
-        others = [name for name in schema if name != time and name not in (values or ())]
-        stream = [name for name in others if schema[name] in text or name.lower() in KEY_NAMES]
-    keys = _listed(frame, "stream", stream)
-    values = values or [name for name in schema if name != time and name not in keys]
+        text, taken = (pl.String, pl.Categorical, pl.Enum), {*times, *values}
+        stream = [n for n in schema if n not in taken and (schema[n] in text or n.lower() in KEY_NAMES)]
+    keys = _listed(places, "stream", stream)
+    values = values or [name for name in schema if name not in times and name not in keys]
     if not values:
-        raise ValueError(f"the frame has no column of numbers: its columns are {dict(schema)}")
+        raise ValueError(f"the frame has no column of numbers: its columns are {schema}")
     for name in values:
-        if not (schema[name].is_numeric() or schema[name] in (pl.Boolean, pl.Null)):
+        if not holds_numbers(schema[name]):
             raise ValueError(f"column {name!r} holds {schema[name]}, not numbers; choose columns with value=")
-    numbers = frame.select(pl.selectors.by_name(values).cast(pl.Float64)).to_numpy(order="c")
-
-    if not keys:
-        blocks = [_wide([ONLY_STREAM], numbers[:, None], times) if vectors else _wide(values, numbers, times)]
-    else:
-        blocks = list(_long(*_keys(frame, keys), numbers, times))
-        if not vectors:
-            blocks = [_by_column(block, values) for block in blocks]
-    return Arrivals(blocks, kind, values if vectors else None)
+    return Roles(
+        places[times[0]] if times else None,
+        [places[name] for name in keys],
+        np.array([places[name] for name in values]),
+        tuple(values),
+        [frame.column(places[name]).dtype for name in times + keys],
+    )
 
 
-def _keys(frame: pl.DataFrame, keys: list[str]) -> tuple[list[str], np.ndarray]:
+class FrameReader:
+    """Frames as blocks. A live fleet's frames repeat their columns and keys, so the last ones' are remembered."""
+
+    def __init__(self, vectors: bool) -> None:
+        self.vectors = vectors
+        self._roles: tuple[Any, Roles] | None = None
+        self._keys: tuple[list[pl.Series], tuple[str, ...], np.ndarray] | None = None
+
+    def read(self, data: Any, time: Any, stream: Any, value: Any) -> Arrivals:
+        frame = as_frame(data)
+        roles, columns, numbers = self._split(frame, time, stream, value)
+        times, kind = (None, None) if roles.time is None else as_times(columns.pop(0))
+        if not columns:
+            blocks = [
+                _wide([ONLY_STREAM], numbers[:, None], times)
+                if self.vectors
+                else _wide(roles.value_names, numbers, times)
+            ]
+        else:
+            known = self._keys is not None and len(columns) == len(self._keys[0])
+            if (
+                self._keys is None
+                or not known
+                or not all(
+                    a.equals(b, check_dtypes=True) for a, b in zip(columns, self._keys[0], strict=True)
+                )
+            ):
+                self._keys = ([column.clone() for column in columns], *_keys(columns))
+            blocks = list(_long(*self._keys[1:], numbers, times))
+            if len(numbers) > 2**20:
+                self._keys = None
+            if not self.vectors:
+                blocks = [_by_column(block, roles.value_names) for block in blocks]
+        return Arrivals(blocks, kind, list(roles.value_names) if self.vectors else None)
+
+    def _split(self, frame: Frame, time: Any, *choices: Any) -> tuple[Roles, list[pl.Series], np.ndarray]:
+        """The roles, the time and key columns, and the values."""
+        stream, value = (
+            names if names is None or isinstance(names, str) else list(names) for names in choices
+        )
+        given = frame.names, time, stream, value
+        fresh = self._roles is None or self._roles[0] != given
+        if self._roles is None or fresh:
+            self._roles = given, _roles(frame, time, stream, value)
+        roles = self._roles[1]
+        columns = [frame.column(place) for place in (roles.time, *roles.keys) if place is not None]
+        numbers = frame.numbers(roles.values)
+        if numbers is None or [column.dtype for column in columns] != roles.dtypes:
+            assert not fresh
+            self._roles = None
+            return self._split(frame, time, stream, value)
+        return roles, columns, numbers
+
+
+def _keys(columns: list[pl.Series]) -> tuple[tuple[str, ...], np.ndarray]:
     """The streams' names in order of appearance, and each row's stream."""
-    for key in keys:
-        if frame[key].null_count():
-            raise ValueError(f"the key column {key!r} is empty in row {frame[key].is_null().arg_max()}")
-    parts = [frame[key].cast(pl.String) for key in keys]
+    for column in columns:
+        if column.null_count():
+            raise ValueError(f"the key column {column.name!r} is empty in row {column.is_null().arg_max()}")
+    parts = [column.cast(pl.String) for column in columns]
     joined = functools.reduce(lambda a, b: a + "/" + b, parts)
     names = joined.unique(maintain_order=True)
-    if len(keys) > 1 and pl.DataFrame(parts).n_unique() > len(names):
+    if len(parts) > 1 and pl.DataFrame(parts).n_unique() > len(names):
+        keys = [column.name for column in columns]
         raise ValueError(f"different keys in {keys} give one name when joined by '/'; rename one of them")
-    return names.to_list(), joined.cast(pl.Enum(names)).to_physical().to_numpy()
+    if len(names) == len(joined):
+        return tuple(names.to_list()), np.arange(len(names))
+    return tuple(names.to_list()), joined.cast(pl.Enum(names)).to_physical().to_numpy()
 
 
 def _long(
-    names: list[str], streams: np.ndarray, numbers: np.ndarray, times: np.ndarray | None
+    names: Sequence[str], streams: np.ndarray, numbers: np.ndarray, times: np.ndarray | None
 ) -> Iterator[Block]:
     """Streams of like lengths share a block, so that one busy stream does not pad out all the others."""
+    if len(names) == len(streams) > 0:
+        yield Block(names, numbers[None], None if times is None else times[None], np.ones(len(names), int))
+        return
     if times is None or (np.diff(times) >= 0).all():
         order = np.argsort(streams, kind="stable")
     else:
@@ -182,13 +233,20 @@ def _long(
         rows = order[starts[group] + np.minimum(step, lengths[group] - 1)]
         values = numbers[rows]
         values[step >= lengths[group]] = np.nan
-        yield Block([names[i] for i in group], values, None if times is None else times[rows], lengths[group])
+        yield Block(
+            [names[i] for i in group.tolist()], values, None if times is None else times[rows], lengths[group]
+        )
 
 
-def _by_column(block: Block, columns: list[str]) -> Block:
+@functools.lru_cache(2)
+def _paired(names: tuple[str, ...], columns: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(f"{name}/{column}" for name in names for column in columns)
+
+
+def _by_column(block: Block, columns: tuple[str, ...]) -> Block:
     if len(columns) == 1:
         return block._replace(values=block.values[..., 0])
-    names = [f"{name}/{column}" for name in block.names for column in columns]
+    names = _paired(tuple(block.names), columns)
     times = None if block.times is None else block.times.repeat(len(columns), axis=1)
     return Block(
         names, block.values.reshape(len(block.values), -1), times, block.lengths.repeat(len(columns))

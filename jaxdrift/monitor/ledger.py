@@ -1,11 +1,15 @@
 """What a monitor knows of each stream, apart from the detector's state."""
 
+import itertools
+import json
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxdrift.monitor.arrivals import Block
+from jaxdrift.monitor.checkpoint import named
 
 STRETCH = 100  # rows over which the share of missing values is taken
 UNDECIDED, UNLIKELY = -1, -2
@@ -48,16 +52,16 @@ class Ledger:
 
     def find(self, names: Sequence[str]) -> Any:
         """The places of `names`, as a slice if they are all the streams in order. New names are added."""
-        if names is self._cached[0] or (
-            type(names) is type(self._cached[0]) and list(names) == list(self._cached[0])
-        ):
+        if names is self._cached[0] or (type(names) is list and names == self._cached[0]):
             return self._cached[1]
-        texts = list(map(str, names))
-        if len(set(texts)) < len(texts):
-            raise ValueError(f"two streams are named {next(n for n in texts if texts.count(n) > 1)!r}")
-        self.add([name for name in texts if name not in self.places])
-        places = np.array([self.places[name] for name in texts], int)
-        found = slice(0, len(texts)) if texts == self.names else places
+        places = np.fromiter(map(self.places.get, names, itertools.repeat(-1)), int, len(names))
+        if (places < 0).any() or np.bincount(places).max(initial=0) > 1:
+            texts = list(map(str, names))
+            if len(set(texts)) < len(texts):
+                raise ValueError(f"two streams are named {Counter(texts).most_common(1)[0][0]!r}")
+            self.add([name for name in texts if name not in self.places])
+            places = np.array([self.places[name] for name in texts], int)
+        found = slice(0, len(places)) if np.array_equal(places, np.arange(len(self.names))) else places
         self._cached = (names if isinstance(names, tuple) else list(names)), found
         return found
 
@@ -78,21 +82,21 @@ class Ledger:
         self.add(names)
         self.columns, self.to_skip = {name: a[kept] for name, a in columns.items()}, to_skip[kept]
 
-    def rewind(self, surely: bool = True) -> None:
-        """Expect the rows already taken to come a second time; unless `surely`, only once an older row does."""
-        self.to_skip = np.where(self["tied_rows"] > 0, UNDECIDED if surely else UNLIKELY, 0)
+    def rewind(self, certain: bool = True) -> None:
+        """Expect the rows already taken to come a second time; unless `certain`, only once an older row does."""
+        self.to_skip = np.where(self["tied_rows"] > 0, UNDECIDED if certain else UNLIKELY, 0)
         self.unmatched = self["checksum"].copy()
 
     def notice_replay(self, blocks: list[Block]) -> None:
         """A stream that has had only one time has no older row to show a replay, so it goes by the others'."""
         if not self.to_skip.any():
             return
-        for block in blocks:
+        young = (self["first_time"] == self["last_time"]) & (self.to_skip == UNLIKELY)
+        for block in blocks if young.any() else ():
             places = np.array([self.places.get(str(name), -1) for name in block.names], int)
             last = np.append(self["last_time"], np.nan)[places]
             if block.times is not None and (block.times[:1] < last).any():
-                young = self["first_time"] == self["last_time"]
-                self.to_skip[young & (self.to_skip == UNLIKELY)] = UNDECIDED
+                self.to_skip[young] = UNDECIDED
 
     def check_replayed(self) -> None:
         """After a replay with no times, raise unless the rows skipped were the ones taken before."""
@@ -186,24 +190,79 @@ class Ledger:
             where, begin = places[lanes], cursor[lanes]
             end = begin + STRETCH - self["stretch_rows"][where]
             found = taken[end, lanes] - taken[begin, lanes]
-            missing = self["stretch_missing"][where] + end - begin - found
-            rows, usual = self["usual_rows"][where], self["usual_missing"][where]
-            before, after, pooled = (
-                usual / np.maximum(rows, 1),
-                missing / STRETCH,
-                (usual + missing) / (rows + STRETCH),
+            jumped, before, after = self._end_stretch(
+                where, self["stretch_missing"][where] + end - begin - found
             )
-            error = np.sqrt(pooled * (1 - pooled) * (1 / STRETCH + 1 / np.maximum(rows, 1)))
-            jumped = (rows > 0) & (np.abs(after - before) >= np.maximum(0.2, 5 * error))
             if jumped.any():
                 yield end[jumped] - 1, lanes[jumped], before[jumped], after[jumped]
-            self["usual_rows"][where] = np.where(jumped, 0, rows + STRETCH)
-            self["usual_missing"][where] = np.where(jumped, 0, usual + missing)
-            self["stretch_rows"][where] = self["stretch_missing"][where] = 0
             cursor[lanes], observed[lanes] = end, observed[lanes] - found
             lanes = lanes[lengths[lanes] - end >= STRETCH]
         self["stretch_rows"][at] += lengths - cursor
         self["stretch_missing"][at] += lengths - cursor - observed
+
+    def _end_stretch(
+        self, where: np.ndarray, missing: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Whether the share of missing values jumped in the streams `where`, and the shares before and now."""
+        rows, usual = self["usual_rows"][where], self["usual_missing"][where]
+        before, after, pooled = (
+            usual / np.maximum(rows, 1),
+            missing / STRETCH,
+            (usual + missing) / (rows + STRETCH),
+        )
+        error = np.sqrt(pooled * (1 - pooled) * (1 / STRETCH + 1 / np.maximum(rows, 1)))
+        jumped = (rows > 0) & (np.abs(after - before) >= np.maximum(0.2, 5 * error))
+        self["usual_rows"][where] = np.where(jumped, 0, rows + STRETCH)
+        self["usual_missing"][where] = np.where(jumped, 0, usual + missing)
+        self["stretch_rows"][where] = self["stretch_missing"][where] = 0
+        return jumped, before, after
+
+    def is_next_step(self, block: Block, at: Any) -> bool:
+        """Whether `block` is one new row for each of its streams, all of which have had an observation."""
+        return bool(
+            block.values.shape == (1, len(block.lengths))
+            and (self["rows"][at] > self["missing"][at]).all()
+            and (block.times is None or (block.times[0] > self["last_time"][at]).all())
+            and not self.to_skip[at].any()
+        )
+
+    def record_step(
+        self, block: Block, at: Any, present: np.ndarray, clock: int
+    ) -> list[tuple[np.ndarray, ...]]:
+        """`count_missing` and `record` for such a block, in a third of their time."""
+        complete = present.all()
+        if not complete:
+            self["missing"][at] += ~present[0]
+            self["stretch_missing"][at] += ~present[0]
+        if block.times is None:
+            self["checksum"][at] += _checksum(block.values, None if complete else present)
+            self["tied_rows"][at] += 1
+        else:
+            self["last_time"][at], self["tied_rows"][at], self["tied_value"][at] = (
+                block.times[0],
+                1,
+                block.values[0],
+            )
+        self["last_step"][at] = clock
+        self["rows"][at] += 1
+        self["stretch_rows"][at] += 1
+        lanes = np.flatnonzero(self["stretch_rows"][at] == STRETCH)
+        if not len(lanes):
+            return []
+        where = np.arange(len(self.names))[at][lanes]
+        jumped, before, after = self._end_stretch(where, self["stretch_missing"][where])
+        return [(0 * lanes[jumped], lanes[jumped], before[jumped], after[jumped])] * bool(jumped.any())
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """All that a checkpoint needs. Names are an array because its header may hold only 100 MB."""
+        return {"names": np.frombuffer(json.dumps(self.names).encode(), np.uint8)} | named(
+            "ledger", self.columns
+        )
+
+    def restore(self, arrays: dict[str, np.ndarray]) -> None:
+        """The inverse of `arrays`."""
+        self.add(json.loads(arrays["names"].tobytes()))
+        self.columns = {name: arrays[f"ledger/{name}"] for name in COLUMNS}
 
     def silent(self, clock: int, timed: bool) -> np.ndarray:
         """Which streams have sent no row for 10 of their usual intervals, while others have."""
@@ -222,11 +281,17 @@ def _not_the_same(name: str) -> ValueError:
     )
 
 
-def _checksum(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """For each stream, a wrapping sum over the `chosen` steps' finite values, which no cut of the rows changes."""
-    flat = values.astype(np.float64, copy=False).reshape(*chosen.shape, -1)
-    bits = np.where(chosen[..., None] & np.isfinite(flat), flat, 0.0).view(np.uint64)
-    return (bits ^ bits >> np.uint64(32)).sum(axis=(0, 2))
+def _checksum(values: np.ndarray, chosen: np.ndarray | None) -> np.ndarray:
+    """For each stream, a wrapping sum over the `chosen` steps' finite values, which no cut of the rows changes.
+
+    None chooses every step, all of which must then be finite.
+    """
+    flat = values.astype(np.float64, copy=False).reshape(*values.shape[:2], -1)
+    bits = (flat if chosen is None else np.where(chosen[..., None] & np.isfinite(flat), flat, 0.0)).view(
+        np.uint64
+    )
+    mixed = bits ^ bits >> np.uint64(32)
+    return mixed.reshape(-1) if mixed.size == values.shape[1] else mixed.sum(axis=(0, 2))
 
 
 def _values_at(block: Block, steps: np.ndarray) -> np.ndarray:

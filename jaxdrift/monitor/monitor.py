@@ -1,5 +1,6 @@
 """Watching named streams over time."""
 
+import functools
 import os
 from collections.abc import Iterable
 from typing import Any
@@ -9,17 +10,20 @@ import numpy as np
 import polars as pl
 
 from jaxdrift._core.parameters import check_number
-from jaxdrift._core.precision import real, split_into
+from jaxdrift._core.precision import check_range
 from jaxdrift._core.randomness import Seed, key_words
 from jaxdrift.calibration.search import scale_of
 from jaxdrift.detectors.catalogue import name_of
 from jaxdrift.detectors.contract import Detector
+from jaxdrift.detectors.interface import check_values, threshold_of
 from jaxdrift.detectors.level_spread.detector import LevelSpread
 from jaxdrift.monitor import checkpoint
-from jaxdrift.monitor.alarms import Rows, as_frame, explained, located
-from jaxdrift.monitor.arrivals import Arrivals, Block, from_array, from_frame, time_series
-from jaxdrift.monitor.detection import Watched
+from jaxdrift.monitor.alarms import Columns, alarm_frame, explained, located
+from jaxdrift.monitor.arrivals import Arrivals, Block, FrameReader, from_array, time_series
+from jaxdrift.monitor.detection import Detection
+from jaxdrift.monitor.frames import is_frame
 from jaxdrift.monitor.ledger import STRETCH, Ledger
+from jaxdrift.monitor.settings import as_settings, from_settings
 
 NOTES = ("", "empty", "short", "constant", "noisy", "quiet")  # stored by number: add at the end only
 
@@ -79,8 +83,9 @@ class Monitor:
         self._ledger, self._clock = Ledger(), 0
         self._time_kind: str | None = None
         self._features: list[str] | None = None
-        self._watched: Watched | None = None
-        self._extra: dict[str, Any] = {}  # what the command line saves with it
+        self._detection: Detection | None = None
+        self._reader = FrameReader(detector.observation_ndim > 0)
+        self._metadata: dict[str, Any] = {}
 
     @property
     def detector(self) -> Detector:
@@ -93,6 +98,15 @@ class Monitor:
     @property
     def reference(self) -> int:
         return self._reference
+
+    @property
+    def batch_size(self) -> int:
+        return self._batch_size
+
+    @property
+    def metadata(self) -> dict[str, Any]:
+        """Anything of your own that JSON can hold. It is saved with the checkpoint."""
+        return self._metadata
 
     def update(self, frame: Any, *, time: Any = None, stream: Any = None, value: Any = None) -> pl.DataFrame:
         """Take new rows, and return their alarms.
@@ -118,7 +132,7 @@ class Monitor:
         arrivals = self._admit(frame, time, stream, value)
         self._ledger.notice_replay(arrivals.blocks)
         parts = [rows for block in arrivals.blocks if block.values.size for rows in self._take(block)]
-        return as_frame(parts, self._ledger.names, self._time_kind)
+        return alarm_frame(parts, self._ledger.names, self._time_kind)
 
     def learn(self, frame: Any, *, time: Any = None, stream: Any = None, value: Any = None) -> None:
         """Calibrate the streams in `frame` on all of its rows, in place of the references that they have.
@@ -128,15 +142,38 @@ class Monitor:
         if self._run_length is None:
             raise ValueError("learn is not allowed with run_length=None: there is nothing to calibrate")
         for block in self._admit(frame, time, stream, value, timed=False).blocks:
-            places, present = (
-                np.arange(len(self._ledger.names) + len(block.names))[self._find(block)],
-                _present(block.values),
-            )
-            assert self._watched is not None
-            lanes = np.flatnonzero(present.any(axis=0))
-            for lane in lanes.tolist():
-                self._watched.held[places[lane]] = block.values[present[:, lane], lane]
-            self._begin(places[lanes])
+            at = self._find(block)
+            places, present = np.arange(len(self._ledger.names))[at], _present(block.values)
+            assert self._detection is not None
+            self._detection.held.clear(places[present.any(axis=0)])
+            self._detection.held.add(places, block.values, present)
+            self._begin(places[present.any(axis=0)])
+
+    def rewind(self, *, certain: bool = True) -> None:
+        """Expect the input to begin again from its first row, and skip the rows that have been taken.
+
+        Rows older than a stream's last are skipped in any case. This also covers those at its last time,
+        and rows with no times, which are then told apart by their count.
+
+        Args:
+            certain: If False, the input may instead carry on; only an older row shows that it began again.
+        """
+        if certain or self._time_kind is not None:
+            self._ledger.rewind(certain)
+
+    def check_replay(self) -> None:
+        """After `rewind` and the whole input, raise a ValueError if rows skipped by their count were not the same."""
+        if self._time_kind is None:
+            self._ledger.check_replayed()
+
+    def expected_alarms(self) -> float | None:
+        """How many alarms would have come by chance so far, with no drift. None if it is not calibrated."""
+        ledger = self._ledger
+        observed = (ledger["rows"] - ledger["reference_rows"]) * (
+            1 - ledger["missing"] / ledger["rows"].clip(1)
+        )
+        steps = float(observed.sum()) / (self._batch_size if self._detector.observation_ndim == 2 else 1)
+        return self._run_length and steps / self._run_length
 
     def status(self) -> pl.DataFrame:
         """A row per stream.
@@ -150,9 +187,11 @@ class Monitor:
         ledger = self._ledger
         cases = [ledger["rows"] == ledger["missing"], ~ledger["ready"], ledger["drifted"]]
         thresholds = np.full(len(ledger.names), np.nan)
-        if self._watched is not None:
+        if self._detection is not None:
             thresholds[:] = np.where(
-                ledger["ready"], getattr(self._watched.fleet, self._detector._threshold()[0], np.nan), np.nan
+                ledger["ready"],
+                getattr(self._detection.fleet, threshold_of(self._detector).name, np.nan),
+                np.nan,
             )
         counts = ("alarms", "rows", "missing", "reference_rows", "repeated")
         return pl.DataFrame(
@@ -178,17 +217,44 @@ class Monitor:
         kept = np.ones(len(self._ledger.names), bool)
         kept[self._named(streams)] = False
         self._ledger.keep(kept)
-        if self._watched is not None:
-            self._watched.keep(kept)
+        if self._detection is not None:
+            self._detection.keep(kept)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint. The file is replaced in one step, so a crash leaves the old one or the new."""
-        checkpoint.save(self, path)
+        settings = {
+            "detector": as_settings(self._detector),
+            "run_length": self._run_length,
+            "reference": self._reference,
+            "batch_size": self._batch_size,
+            "clock": self._clock,
+            "time_kind": self._time_kind,
+            "features": self._features,
+            "metadata": self._metadata,
+        }
+        detection = {} if self._detection is None else self._detection.arrays()
+        checkpoint.write(path, settings, {"key": self._key} | self._ledger.arrays() | detection)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, detector: Detector | None = None) -> "Monitor":
         """Open a checkpoint. No code is stored, so one made with a detector of your own needs `detector`."""
-        return checkpoint.load(cls, path, detector)
+        with checkpoint.opened(path) as (settings, arrays):
+            if detector is not None and as_settings(detector) != settings["detector"]:
+                raise ValueError(f"it was made with {settings['detector']}, not with detector={detector!r}")
+            sizes = {name: settings[name] for name in ("run_length", "reference", "batch_size")}
+            monitor = cls(detector or from_settings(settings["detector"]), **sizes, seed=arrays["key"])
+            monitor._restore(settings, arrays)
+        return monitor
+
+    def _restore(self, settings: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        self._clock, self._time_kind, self._metadata = (
+            settings["clock"],
+            settings["time_kind"],
+            settings["metadata"],
+        )
+        self._ledger.restore(arrays)
+        if "held/sizes" in arrays:
+            self._prepare(settings["features"]).restore(arrays)
 
     def _named(self, streams: str | Iterable[str]) -> list[int]:
         try:
@@ -203,8 +269,8 @@ class Monitor:
     def _admit(self, frame: Any, time: Any, stream: Any, value: Any, timed: bool = True) -> Arrivals:
         """The input as blocks, after every check that could refuse it."""
         vectors = self._detector.observation_ndim > 0
-        if isinstance(frame, dict | pl.LazyFrame) or hasattr(frame, "columns"):
-            arrivals = from_frame(frame, time, stream, value, vectors)
+        if is_frame(frame):
+            arrivals = self._reader.read(frame, time, stream, value)
         else:
             arrivals = from_array(frame, time, stream, vectors)
         kinds = {
@@ -219,19 +285,12 @@ class Monitor:
                 f"the rows have {kinds[arrivals.time_kind]} as times, but earlier rows had "
                 f"{kinds[self._time_kind]}"
             )
-        if self._watched is not None and arrivals.features != self._features:
+        if self._detection is not None and arrivals.features != self._features:
             raise ValueError(f"the features are {arrivals.features}, but earlier rows had {self._features}")
         for block in arrivals.blocks:
-            self._detector._check_values(block.values, lambda at, block=block: self._describe(block, at))  # type: ignore[misc]
-            if (
-                max(
-                    np.fmax.reduce(block.values, None, initial=0),
-                    -float(np.fmin.reduce(block.values, None, initial=0)),
-                )
-                > 3e38
-            ):
-                split_into(block.values, np.empty(block.values.shape, real()), None)
-        if self._watched is None:
+            check_values(self._detector, block.values, functools.partial(self._describe, block))
+            check_range(block.values)
+        if self._detection is None:
             self._prepare(arrivals.features)
         if timed and (not self._clock or arrivals.time_kind in ("number", "utc")):
             self._time_kind = arrivals.time_kind
@@ -243,62 +302,73 @@ class Monitor:
         earlier = 0 if place is None or self._ledger.to_skip[place] else self._ledger["rows"][place]
         return f"stream {name!r}, row {earlier + at[0]}"
 
-    def _prepare(self, features: list[str] | None) -> Watched:
+    def _prepare(self, features: list[str] | None) -> Detection:
         observation = (self._batch_size, len(features or ()))[2 - self._detector.observation_ndim :]
-        self._watched = Watched(self._detector, observation, self._run_length is not None, self._key)
+        self._detection = Detection(
+            self._detector, observation, None if self._run_length is None else self._reference, self._key
+        )
         self._features = features
-        return self._watched
+        return self._detection
 
     def _find(self, block: Block) -> Any:
-        assert self._watched is not None
+        assert self._detection is not None
         at = self._ledger.find(block.names)
-        self._watched.resize(len(self._ledger.names))
+        self._detection.resize(len(self._ledger.names))
         return at
 
     def _begin(self, places: np.ndarray) -> None:
-        assert self._watched is not None
+        assert self._detection is not None
         if len(places):
-            notes = self._watched.begin(places, self._run_length)
+            notes = self._detection.begin(places, self._run_length)
             self._ledger["note"][places] = [NOTES.index(note) for note in notes.tolist()]
             self._ledger["ready"][places] = True
 
-    def _take(self, block: Block) -> list[Rows]:
-        ledger, watched, at = self._ledger, self._watched, self._find(block)
-        assert watched is not None
-        start = ledger.seen_rows(block, at)
-        values, first_rows = _from(block.values, start), ledger["rows"][at] - start
-        present, places = _present(values), np.arange(len(ledger.names))[at]
-        # The detector starts first, so that it works while the ledger is kept.
-        watch_from = (
-            start
-            if ledger["ready"][at].all()
-            else self._gather(values, present, places, start, block.lengths)
-        )
-        alarms = watched.advance(_from(values, watch_from), at, watch_from, block.lengths)
-        jumps = list(ledger.count_missing(present, at, start, block.lengths))
-        self._clock += int((block.lengths - start).max())
-        ledger.record(block, at, start, self._clock)
+    def _take(self, block: Block) -> list[Columns]:
+        ledger, detection, at = self._ledger, self._detection, self._find(block)
+        assert detection is not None
+        next_step = ledger.is_next_step(block, at)
+        start = np.zeros(len(block.lengths), np.int8) if next_step else ledger.seen_rows(block, at)
+        values, watch_from = _from(block.values, start), start
+        present = _present(values)
+        if not ledger["ready"][at].all():
+            watch_from = self._gather(values, present, np.arange(len(ledger.names))[at], start, block.lengths)
+        alarms = detection.advance(_from(values, watch_from), at, watch_from, block.lengths)
+        self._clock += 1 if next_step else int((block.lengths - start).max())
+        if next_step:
+            jumps = ledger.record_step(block, at, present, self._clock)
+        else:
+            jumps = list(ledger.count_missing(present, at, start, block.lengths))
+            ledger.record(block, at, start, self._clock)
+
+        def placed(steps: np.ndarray, lanes: np.ndarray, columns: Columns) -> Columns:
+            places = lanes if isinstance(at, slice) else at[lanes]
+            return located(
+                columns | {"place": places, "index": ledger["rows"][places] - block.lengths[lanes] + steps},
+                None if block.times is None else block.times[steps, lanes * (block.times.shape[1] > 1)],
+                ledger["first_time"][places],
+            )
 
         found = []
         for steps, lanes, before, after in jumps:
             change = np.where(after > before, "missing up", "missing down")
-            rows = {"detector": "missing", "change": change, "before": before, "after": after, "age": STRETCH}
-            found.append((steps, lanes, rows))
-        for steps, lanes, detail in alarms:
+            columns = {
+                "detector": "missing",
+                "change": change,
+                "before": before,
+                "after": after,
+                "age": STRETCH,
+            }
+            found.append(placed(steps, lanes, columns))
+        for steps, lanes, fields in alarms:
             if len(steps):
-                found.append(
-                    (steps, lanes, {"detector": name_of(self._detector), **explained(detail, self._features)})
-                )
-                np.add.at(ledger["alarms"], places[lanes], 1)
-                ledger["drifted"][places[lanes]] = True
-        return [
-            located(
-                rows | {"place": places[lanes], "index": first_rows[lanes] + steps},
-                None if block.times is None else block.times[steps, lanes * (block.times.shape[1] > 1)],
-                ledger["first_time"][places[lanes]],
-            )
-            for steps, lanes, rows in found
-        ]
+                columns = {
+                    "detector": name_of(self._detector),
+                    **explained(fields.get("detail", {}), self._features),
+                }
+                found.append(placed(steps, lanes, columns))
+                np.add.at(ledger["alarms"], found[-1]["place"], 1)
+                ledger["drifted"][found[-1]["place"]] = True
+        return found
 
     def _gather(
         self,
@@ -309,21 +379,20 @@ class Monitor:
         lengths: np.ndarray,
     ) -> np.ndarray:
         """Add to the references that are not complete. Returns where each stream's rows to watch begin."""
-        assert self._watched is not None
-        learning = np.flatnonzero(~self._ledger["ready"][places])
+        assert self._detection is not None
+        learning, held = ~self._ledger["ready"][places], self._detection.held
         if self._run_length is None:
             self._begin(places[learning])
             return start
-        watch_from, complete = start.copy(), []
-        for lane, place in zip(learning.tolist(), places[learning].tolist(), strict=True):
-            lacking = self._reference - len(self._watched.held.get(place, ()))
-            steps = np.flatnonzero(present[:, lane])[:lacking]
-            self._watched.gather(place, values[steps, lane])
-            watch_from[lane] = steps[-1] + 1 if len(steps) == lacking else lengths[lane]
-            if len(steps) == lacking:
-                complete.append(place)
+        lacking = np.where(learning, self._reference - held.sizes[places], 0)
+        counts = np.cumsum(present, axis=0, dtype=np.int32)
+        held.add(places, values, present & (counts <= lacking))
+        complete = learning & (counts[-1] >= lacking)
+        watch_from = np.where(
+            complete, (counts < lacking).sum(axis=0) + 1, np.where(learning, lengths, start)
+        )
         self._ledger["reference_rows"][places] += watch_from - start
-        self._begin(np.array(complete, int))
+        self._begin(places[complete])
         return watch_from
 
 

@@ -15,8 +15,8 @@ import matplotlib
 import polars as pl
 from matplotlib.figure import Figure
 
+from jaxdrift._core.files import write_atomically
 from jaxdrift._core.text import printable
-from jaxdrift.monitor.checkpoint import write_atomically
 from jaxdrift.monitor.summary import described, overview, ranked
 from jaxdrift.plot import figures
 

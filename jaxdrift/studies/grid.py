@@ -13,12 +13,13 @@ from jax import Array, lax
 from jaxdrift._core.parameters import check_number
 from jaxdrift._core.precision import real
 from jaxdrift._core.randomness import Seed, as_key, host_generator, key_words
-from jaxdrift.engine.placement import on_cpu, spread
+from jaxdrift.engine.devices import on_cpu
 from jaxdrift.engine.progress import progress
+from jaxdrift.engine.threads import spread
 from jaxdrift.inference.windows import check_size
 from jaxdrift.studies.scores import estimator_scores, exceeds
 from jaxdrift.studies.sources import Source
-from jaxdrift.twosample.estimator import Estimator
+from jaxdrift.twosample.estimator import Estimator, curve_of
 
 BATCH = 50  # repetitions in one call
 
@@ -31,7 +32,7 @@ def _windows(source: Source, keys: Array, length: int) -> Array:
 @jax.jit
 def _curves(estimator: Estimator, windows: Array, keys: Array, times: Array) -> Array:
     def one(each: tuple[Array, Array, Array]) -> Array:
-        return estimator._curve(estimator.describe(each[0], as_key(each[1])), each[2], 1)
+        return curve_of(estimator, estimator.describe(each[0], as_key(each[1])), each[2], 1)
 
     return lax.map(one, (windows, keys, times))
 

@@ -30,7 +30,7 @@ class Source:
         self._line: Callable[[int], int] | None = None
         self._usual_decimal: str | None = "."
         self._whole: Table | None = None
-        with self._blamed():
+        with self._naming_the_file():
             self._slice, self.rows, self.width = self._open()
             if self.width > COLUMN_LIMIT:
                 raise ValueError(
@@ -43,7 +43,7 @@ class Source:
         return Path(self.path.name.removesuffix(".gz")).stem
 
     @contextlib.contextmanager
-    def _blamed(self, first: int = 0) -> Iterator[None]:
+    def _naming_the_file(self, first: int = 0) -> Iterator[None]:
         try:
             yield
         except CellError as error:
@@ -80,7 +80,7 @@ class Source:
         return frame.slice, len(frame), frame.width
 
     def _typed(self, first: int, count: int, options: Options) -> Table:
-        with self._blamed(first):
+        with self._naming_the_file(first):
             if not self.rows:
                 raise ValueError("it has no rows")
             return typed(

@@ -1,6 +1,6 @@
 """What an estimator is."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,13 +29,10 @@ class Estimator(Parameters):
         4.0
     """
 
-    # With no drift the distance shrinks like (1 / n1 + 1 / n2) ** (_order / 2).
+    # `Traits` describes these.
     _order: ClassVar[int] = 1
-    # Whether only the order of each feature's values matters, so that ranks may stand in for them.
     _ranked: ClassVar[bool] = False
-    # Permutations in one call.
     _chunk: ClassVar[int] = 1024
-    # The longest window for `locate`, where a curve costs more than linear time.
     _longest_curve: ClassVar[int] = 5000
     _way_out: ClassVar[str] = "take a subsample, or use MMD(random_features=512)"
 
@@ -67,11 +64,6 @@ class Estimator(Parameters):
         sides = lambda splits: (times[None] < jnp.maximum(splits, 1)).astype(float)  # noqa: E731
         return lax.map(lambda part: self.compare(descriptor, sides(part)), groups).reshape(-1)[: len(splits)]
 
-    def _weights(self, rows: int, step: int = 1) -> np.ndarray:
-        """Factors that even out a curve's noise, which grows toward the ends where one side is small."""
-        splits = np.arange(0, rows, step)
-        return ((splits * (rows - splits) / rows) ** (self._order / 2)).astype(real())
-
 
 def sums_before(values: Array, times: Array, step: int) -> Array:
     """The sum of `values` (rows, ...) over the rows placed before each of the splits 0, step, 2 step, ..."""
@@ -88,3 +80,31 @@ def exclusive_sums(segments: Array) -> Array:
     zero = jnp.zeros(segments.shape[1:], segments.dtype)
     total, sums = lax.scan(lambda total, row: (total + row, total), zero, segments)
     return jnp.concatenate([sums, total[None]])
+
+
+class Traits(NamedTuple):
+    """What the code that drives an estimator needs to know of it."""
+
+    order: int  # with no drift the distance shrinks like (1 / n1 + 1 / n2) ** (order / 2)
+    ranked: bool  # whether only the order of each feature's values matters, so that ranks may stand in
+    chunk: int  # permutations in one call
+    longest_curve: int  # the longest window for `locate`, where a curve costs more than linear time
+    way_out: str  # advice for a window that is too large
+
+
+def traits_of(estimator: Estimator) -> Traits:
+    """The traits that the estimator's class declares."""
+    return Traits(
+        estimator._order, estimator._ranked, estimator._chunk, estimator._longest_curve, estimator._way_out
+    )
+
+
+def curve_of(estimator: Estimator, descriptor: Any, times: Array, step: int = 1) -> Array:
+    """The distance at the splits 0, step, 2 step, ... when the rows have the places `times`."""
+    return estimator._curve(descriptor, times, step)
+
+
+def split_weights(estimator: Estimator, rows: int, step: int = 1) -> np.ndarray:
+    """Factors that even out a curve's noise, which grows toward the ends where one side is small."""
+    splits = np.arange(0, rows, step)
+    return ((splits * (rows - splits) / rows) ** (estimator._order / 2)).astype(real())

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdrift._core.randomness import as_key
-from jaxdrift.twosample.estimator import Estimator
+from jaxdrift.twosample.estimator import Estimator, curve_of, split_weights
 
 NULL_SPLITS = 512  # a longer window's p-value searches this many evenly spaced splits
 
@@ -24,7 +24,7 @@ def curves(estimator: Estimator, windows: Array, key: Array, times: Array) -> Ar
     """The observed curve and the mean of the others, (windows, 2, rows)."""
 
     def both(descriptor: Any) -> Array:
-        each = lax.map(lambda one: estimator._curve(descriptor, one, 1), times)
+        each = lax.map(lambda one: curve_of(estimator, descriptor, one, 1), times)
         return jnp.stack([each[0], each[1:].mean(axis=0)])
 
     return lax.map(both, estimator._describe_each(windows, as_key(key)))
@@ -41,9 +41,9 @@ def search_statistics(
         descriptor, baseline = each[0], each[1][::step]
 
         def peak(one: Array) -> Array:
-            curve = estimator._curve(descriptor, one, step)
+            curve = curve_of(estimator, descriptor, one, step)
             return jnp.where(
-                jnp.isnan(baseline), -jnp.inf, excess(curve, baseline) * estimator._weights(rows, step)
+                jnp.isnan(baseline), -jnp.inf, excess(curve, baseline) * split_weights(estimator, rows, step)
             ).max()
 
         return lax.map(peak, times)

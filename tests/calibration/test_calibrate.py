@@ -1,11 +1,13 @@
 import warnings
 
+import jax
 import numpy as np
 import pytest
 from scipy import signal, stats
 
 import jaxdrift as jd
-from jaxdrift.calibration.blocks import choose_blocks
+from jaxdrift.calibration.blocks import Blocks, choose_blocks
+from jaxdrift.calibration.resampling import circle_of, cursor_at, moved, rows_from
 from jaxdrift.calibration.search import Scale, search
 from jaxdrift.detectors.catalogue import DETECTORS
 
@@ -95,6 +97,33 @@ def test_a_threshold_depends_on_no_other_stream_and_on_no_gap():
     together = jd.calibrate(jd.LevelSpread(), data, 500).threshold
     alone = jd.calibrate(jd.LevelSpread(), np.insert(data[:, 7], [3, 500], np.nan), 500).threshold
     assert alone == together[7] != together[6]
+
+
+def test_a_cyclic_streams_threshold_depends_on_no_fleet_and_no_mesh():
+    random, mesh = np.random.default_rng(0), jax.make_mesh((1,), ("devices",))
+    data = random.normal(size=(1200, 300)) + 3 * np.cos(np.arange(1200) / 17.7)[:, None]
+    few, many, sharded = (
+        jd.calibrate(jd.LevelSpread(), data[:, :count], 1000, mesh=on).threshold[:20]
+        for count, on in ((20, None), (300, None), (23, mesh))
+    )
+    assert few.tolist() == many.tolist() == sharded.tolist()
+    few, many = (jd.calibrate(jd.ADWIN(), data[:, :count], 300).delta[:3] for count in (3, 40))
+    assert few.tolist() == many.tolist()
+
+
+def test_a_cursor_reads_the_same_rows_step_by_step_and_in_any_chunks():
+    blocks = Blocks(np.array([1, 7, 61, 103]), np.array([1, 1, 7.31, 111.2]), np.array([0, 0, 2, 30]))
+    circle = circle_of(blocks, np.array([50, 999, 1200, 1200]), 2000, np.zeros(2, np.uint32), 3)
+
+    def step(cursor, _):
+        return jax.vmap(moved)(circle, cursor), cursor.row
+
+    rows = np.asarray(jax.lax.scan(step, cursor_at(circle, 0), length=3000)[1])
+    chunks = [rows_from(circle, cursor_at(circle, start), 500) for start in range(0, 3000, 500)]
+    np.testing.assert_array_equal(rows, np.concatenate(chunks))
+    assert ((rows >= circle.first) & (rows < circle.first + circle.rows)).all()
+    lag = (rows[:, 3] - circle.first[3] - np.arange(3000) - circle.phase[3] / 256 + 25) % 111.2
+    assert lag.min() > 20 and lag.max() < 90  # in phase, but for the jitter
 
 
 def test_unusable_references_are_named_and_still_watched():

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxdrift as jd
+from jaxdrift._core.control import fleet_max
 from jaxdrift.detectors.catalogue import DETECTORS
 from jaxdrift.testing import check_detector
 
@@ -65,10 +66,8 @@ class ForgetsBetweenChunks(Cusum):
 
 
 class Nosy(Cusum):
-    def _scan_fleet(self, state, xs, length, plan):
-        return super()._scan_fleet(
-            state, xs._replace(high=xs.high - xs.high[:, :1] * (xs.high.shape[1] > 1)), length, plan
-        )
+    def update(self, total, x):
+        return super().update(total, x - fleet_max(x) + 6 * (x > 3))
 
 
 class Poisoned(Cusum):

@@ -12,10 +12,13 @@ import pytest
 
 import jaxdrift as jd
 from jaxdrift._core.precision import Pair
-from jaxdrift.calibration.bootstrap import counting_kernel
+from jaxdrift.calibration.blocks import Blocks
+from jaxdrift.calibration.bootstrap import device_kernel
+from jaxdrift.calibration.resampling import circle_of, cursor_at
 from jaxdrift.detectors.catalogue import DETECTORS, ESTIMATORS
+from jaxdrift.engine.accelerator import fleet_kernel
 from jaxdrift.engine.fleet import init_fleet, per_stream
-from jaxdrift.engine.tiles import fleet_kernel
+from jaxdrift.engine.scan.loop import scan_fleet
 from jaxdrift.twosample import kernels
 
 ROOT = Path(__file__).parents[2]
@@ -121,15 +124,10 @@ def test_fleet_kernels_suit_accelerators(kind):
     shape = (20, 2)[2 - kind.observation_ndim :]
     fleet, key, length = per_stream(kind(), (4,)), np.zeros(2, np.uint32), np.int32(5)
     state, xs = jax.eval_shape(lambda: (init_fleet(fleet, key, shape, 4), Pair.zeros((4, 4, *shape))))
-    assert not faults(
-        fleet_kernel(("drift", "warning", "score", "detail"), True, None, False, False),
-        fleet,
-        state,
-        xs,
-        length,
-    )
-    plan, period = np.ones((4, 6), np.int32), np.ones(4, np.float32)
-    assert not faults(counting_kernel(64, None, False), fleet, state, xs, plan, period, key[0], length)
+    assert not faults(fleet_kernel(scan_fleet, jd.Signal._fields, None), fleet, state, xs, length)
+    circle = circle_of(Blocks.plain(np.ones(4, int)), np.full(4, 4), 4, key, 0)
+    given = fleet, state, np.zeros(4, np.int32), xs, circle, cursor_at(circle, 0), length
+    assert not faults(device_kernel(64, scan_fleet, None), *given)
 
 
 @pytest.mark.parametrize(

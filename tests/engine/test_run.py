@@ -9,16 +9,15 @@ import polars as pl
 import pytest
 
 import jaxdrift as jd
-from jaxdrift._core.rows import store_rows
 from jaxdrift.engine import progress
-from jaxdrift.engine.strip import SPAN
+from jaxdrift.engine.native import compiler
 from tests.streams import steps_of, varied_errors, varied_numbers
 
 
 def test_importing_is_light():
     program = (
         "import jax, sys; before = dict(jax.config.values); import jaxdrift;"
-        "assert dict(jax.config.values) == before; assert not {'polars', 'matplotlib'} & set(sys.modules);"
+        "assert dict(jax.config.values) == before; assert not {'polars', 'matplotlib', 'llvmlite'} & set(sys.modules);"
         "jax.config.update('jax_num_cpu_devices', 3); assert jax.device_count('cpu') == 3"  # fails once a backend is up
     )
     subprocess.run([sys.executable, "-c", program], check=True)
@@ -87,18 +86,10 @@ def test_a_large_fleet_read_in_place_equals_small_ones(detector, dtype):
     few = few.astype(dtype)
     few[1500:1510, 3] = dtype == "bool" or np.nan
     data = np.tile(few, (1, 215))[:, :4299].copy()
-    assert data.size > SPAN
     large, small = jd.run(detector, data), jd.run(detector, few)
     np.testing.assert_array_equal(large.drift, np.tile(small.drift, (1, 215))[:, :4299])
     np.testing.assert_array_equal(large.warning, np.tile(small.warning, (1, 215))[:, :4299])
     np.testing.assert_array_equal(large.state.skipped, np.tile(small.state.skipped, 215)[:4299])
-
-
-@pytest.mark.parametrize("share", [0, 0.001, 0.5])
-def test_rare_and_frequent_alarms_unpack_alike(share):
-    flags, whole = np.random.default_rng(0).random((203, 300)) < share, np.zeros((203, 290), bool)
-    store_rows(whole, np.packbits(flags, axis=0, bitorder="little"))
-    np.testing.assert_array_equal(whole, flags[:, :290])
 
 
 def test_single_steps_of_a_large_fleet_equal_one_call():
@@ -114,12 +105,14 @@ def test_single_steps_of_a_large_fleet_equal_one_call():
 def test_new_lengths_fleets_and_leaves_do_not_recompile(kind, caplog):
     data = varied_numbers(20, 300)
     state = jd.run(kind(), data[:10], jd.run(kind(), data[:10]).state).state
+    kernels = compiler.kernel_for.cache_info().misses
     with jax.log_compiles():
         for length in (1, 7, 33, 300, 0):
             state = jd.run(kind(delta=0.01 + length / 1000), data[:length], state).state
         jd.run(kind(), data[:, :13])
         assert "Compiling" not in caplog.text
-        jd.run(jd.FHDDM(37 + len(kind.__name__)), [0])
+        assert compiler.kernel_for.cache_info().misses == kernels
+        jd.run(jd.FHDDM(37 + len(kind.__name__)), [0], backend="scan")
         assert "Compiling" in caplog.text
 
 
@@ -141,8 +134,8 @@ def test_a_state_of_another_fleet_is_refused():
 
 def test_a_progress_bar_shows_on_a_terminal_only(monkeypatch, capsys):
     monkeypatch.setattr(progress, "DELAY", 0)
-    jd.run(jd.PageHinkley(), np.zeros(40_000))
+    jd.run(jd.PageHinkley(), np.zeros((40_000, 5)))
     assert capsys.readouterr().err == ""
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    jd.run(jd.PageHinkley(), np.zeros(40_000))
+    jd.run(jd.PageHinkley(), np.zeros((40_000, 5)))
     assert "Scanning" in capsys.readouterr().err

@@ -68,6 +68,51 @@ def test_single_steps_of_a_large_fleet_equal_one_update():
     assert_frame_equal(many.status(), one.status())
 
 
+@pytest.mark.parametrize("form", ["wide", "long", "shuffled"])
+@pytest.mark.parametrize("library", [pl, pd])
+def test_a_live_fleets_frames_equal_one_update(library, form):
+    data, names, random = varied_numbers(40, 330), [f"s{i}" for i in range(40)], np.random.default_rng(0)
+    data[random.random(data.shape) < np.linspace(0, 0.6, 330)[:, None] ** 2 * 2] = np.nan
+    one, many, found = (
+        jd.Monitor(run_length=200, reference=100),
+        jd.Monitor(run_length=200, reference=100),
+        [],
+    )
+    for time, row in enumerate(data):
+        order = random.permutation(40) if form == "shuffled" else np.arange(40)
+        columns = {"key": np.array(names)[order], "v": row[order]}
+        columns = dict(zip(names, row[:, None], strict=True)) if form == "wide" else columns
+        found.append(many.update(library.DataFrame(columns | {"time": time})))
+    expected = one.update(data, time=np.arange(330), stream=names)
+    assert set(expected["detector"]) == {"missing", "level-spread"}
+    assert_frame_equal(pl.concat(found), expected)
+    assert_frame_equal(many.status(), one.status(), check_row_order=False)
+
+
+def test_a_column_that_changes_its_type_is_looked_at_again():
+    monitor, row = plain(), {name: [1.0] for name in "abcdef"}
+    monitor.update(row)
+    with pytest.raises(ValueError, match="column 'c' holds List"):
+        monitor.update(row | {"c": [[1.0]]})
+    monitor.update(row | {"c": ["1.5"]})
+    assert "1.5/a" in status_of(monitor)
+
+
+def test_a_replay_skips_what_was_taken_and_metadata_is_saved(tmp_path):
+    data, monitor = varied_numbers(2, 300), plain()
+    monitor.update(data[:200])
+    monitor.metadata["source"] = {"file": "a.csv"}
+    monitor.save(tmp_path / "state")
+    monitor, other = jd.Monitor.load(tmp_path / "state"), jd.Monitor.load(tmp_path / "state")
+    monitor.rewind(), monitor.update(data), monitor.check_replay()
+    assert monitor.status().select("rows", "repeated").rows() == [(300, 200)] * 2
+    assert monitor.metadata == {"source": {"file": "a.csv"}}
+    data[50] += 1
+    other.rewind(), other.update(data)
+    with pytest.raises(ValueError, match="does not begin as it did"):
+        other.check_replay()
+
+
 def test_several_keys_and_values_name_the_streams():
     monitor = plain()
     monitor.update(

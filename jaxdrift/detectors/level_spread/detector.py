@@ -6,54 +6,41 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxdrift._core.control import computed_once, larger, select, smaller
+from jaxdrift._core.control import larger, select, smaller
 from jaxdrift._core.parameters import leaf
 from jaxdrift._core.precision import Pair, real
-from jaxdrift.detectors.contract import Signal
-from jaxdrift.detectors.level_spread.baseline import (
-    CLIP,
-    MEMORY,
-    Baseline,
-    Habits,
-    Learning,
-    Normal,
-    fit,
-    gains,
-    learn,
-    revised,
-    seeded,
-)
-from jaxdrift.detectors.level_spread.sums import Lead, describe, extended, highest
-from jaxdrift.detectors.reviewed import ROUND, Reviewed
+from jaxdrift.detectors.contract import Detector, Signal
+from jaxdrift.detectors.level_spread.baseline import CLIP, Baseline, Fitted, Tolerances, gains
+from jaxdrift.detectors.level_spread.fit import fit
+from jaxdrift.detectors.level_spread.learning import MEMORY, Estimates, learn, revised, seeded
+from jaxdrift.detectors.level_spread.sums import Excursion, describe, extended, highest
 
-CHANGES = ("level up", "level down", "spread up", "spread down")
-
-
-# After an alarm the threshold is raised for a while, and more if the normal is new, and so ill known.
+ROUND = 8  # the baseline is updated, and a cooldown starts or ends, once in this many observations
+# After an alarm the threshold is raised for a while, and more if the baseline is new, and so ill known.
 # A stream that keeps switching then gives a few alarms instead of one at every switch.
-CAUTION_PER_ALARM, CAUTION_PER_CHANGE, CAUTION_DECAY = 8.0, 16.0, 0.025
+PENALTY_PER_ALARM, PENALTY_PER_CHANGE, PENALTY_DECAY = 8.0, 16.0, 0.025
 # A change has passed when every sum has fallen from its ceiling to this share of it. The fall must exceed
 # the threshold, which a cycle's trough alone can give, and be too large for chance at a low threshold.
 CEILING, LEAST_CEILING, RETURNED = 1.4, 15.0, 0.1
 
 
-class Watch(NamedTuple):
-    normal: Normal  # what the sums measure from
-    learned: Learning
-    wait: Array  # observations until `normal` is next revised
-    silent: Array
-    ceiling: Array  # of the sums while it is silent; 0 if the silence may not end early
-    caution: Array
-    margin: Array  # over the threshold: the caution, or infinity from an alarm to the end of its silence
+class Memory(NamedTuple):
+    baseline: Baseline  # what the sums measure from
+    estimates: Estimates
+    phase: Array  # observations in this round
+    wait: Array  # observations until `baseline` is next revised
+    cooldown: Array
+    ceiling: Array  # of the sums during a cooldown; 0 if the cooldown may not end early
+    penalty: Array
+    margin: Array  # over the threshold: the penalty, or infinity from an alarm to the end of its cooldown
     last: Pair
-    totals: tuple[Array, ...]  # as in CHANGES
-    lead: Lead
-    one: Array
+    sums: tuple[Array, ...]  # as in CHANGES
+    excursion: Excursion
 
 
-class LevelSpread(Reviewed):
+class LevelSpread(Detector):
     """Four cumulative sums, for a rise or a fall of the level or of the spread.
 
     The level sums add z - allowance and -z - allowance, where z is the standardised observation clipped
@@ -92,7 +79,7 @@ class LevelSpread(Reviewed):
     threshold: float = leaf(20.0, "(0, inf]")
     allowance: float = leaf(0.5, "[0, 2]")
     warmup: int = leaf(100, "[20, 1000000]")
-    baseline: Baseline | None = dataclasses.field(default=None, repr=False)
+    baseline: Fitted | None = dataclasses.field(default=None, repr=False)
 
     _takes_pairs = True
     _least_threshold = 3.5  # above what one spike adds to a sum in a stream that is not mostly constant
@@ -106,102 +93,105 @@ class LevelSpread(Reviewed):
         return larger(self._first_wait + ROUND, MEMORY)
 
     @property
-    def _habits(self) -> Habits:
-        return Habits() if self.baseline is None else self.baseline.habits
+    def _tolerances(self) -> Tolerances:
+        return Tolerances() if self.baseline is None else self.baseline.tolerances
 
-    def start(self, example: Array, key: Array) -> Watch:
-        zero, unknown = example, Normal.unknown(example)
-        learned = Learning(
-            zero, zero, zero + jnp.inf, Pair(zero, zero), zero, unknown.spread._replace(n=None)
-        )
-        return Watch(
-            normal=unknown,
-            learned=learned,
+    def start(self, example: Array, key: Array) -> Memory:
+        zero, unknown = example, Baseline.unknown(example)
+        return Memory(
+            baseline=unknown,
+            estimates=Estimates(
+                zero, zero, zero + jnp.inf, Pair(zero, zero), zero, unknown.spread._replace(n=None)
+            ),
+            phase=jnp.int32(0),
             wait=zero + self._first_wait,
-            silent=jnp.asarray(True),
+            cooldown=jnp.asarray(True),
             ceiling=zero,
-            caution=zero,
+            penalty=zero,
             margin=zero + jnp.inf,
-            last=Pair(zero + jnp.finfo(real()).max / 4, zero),  # so that the first move is not the calmest
-            totals=(zero,) * 4,
-            lead=Lead(*[zero] * 6),
-            one=zero + 1,
+            last=Pair(zero + jnp.finfo(real()).max / 4, zero),  # so that the first move is not the least
+            sums=(zero,) * 4,
+            excursion=Excursion(*[zero] * 6),
         )
 
-    def _first(self, shape: tuple[int, ...], key: Array) -> Watch:
+    def _first(self, shape: tuple[int, ...], key: Array) -> Memory:
         empty = super()._first(shape, key)
         if self.baseline is None:
             return empty
-        normal = jax.tree.map(lambda a: jnp.asarray(a, real()), self.baseline.normal)
-        learned = empty.learned._replace(n=self._memory + 1)
-        known = empty._replace(normal=normal, learned=learned, silent=False, margin=0, last=normal.level.mean)
-        return select(normal.level.n > 0, known, empty)
+        baseline = jax.tree.map(lambda a: jnp.asarray(a, real()), self.baseline.initial)
+        estimates = empty.estimates._replace(n=self._memory + 1)
+        known = empty._replace(
+            baseline=baseline, estimates=estimates, cooldown=False, margin=0, last=baseline.level.mean
+        )
+        return select(baseline.level.n > 0, known, empty)
 
-    def _restart(self, memory: Watch, shape: tuple[int, ...], key: Array) -> Watch:
-        return memory  # the next review sees to it
+    def _restart(self, memory: Memory, shape: tuple[int, ...], key: Array) -> Memory:
+        return memory  # the cooldown takes the place of a restart
 
     def _fitted(self, reference: np.ndarray, blocks: np.ndarray) -> Self:
         baseline, warmup = fit(reference, np.asarray(self.allowance), blocks * np.ceil(self.warmup / blocks))
         return dataclasses.replace(self, baseline=baseline, warmup=warmup)  # type: ignore[arg-type]
 
-    def update(self, memory: Watch, x: Pair) -> tuple[Watch, Signal]:
-        normal, weight, once = memory.normal, self._habits.spread_weight, computed_once(memory.one)
-        x = Pair(*map(once, x))
-        deviation, move = once(x.minus(normal.level.mean)), once(jnp.abs(x.minus(memory.last)))
-        z = larger(smaller(deviation / (normal.spread.scale + 1e-37), CLIP), -CLIP)
-        added = gains(normal.spread, z, move, self.allowance, weight)
-        totals = tuple(larger(total + gain, 0) for total, gain in zip(memory.totals, added, strict=True))
-        chart, score = highest(totals)
-        lead = extended(memory.lead, once(chart), z, deviation, move)
+    def update(self, memory: Memory, x: Pair) -> tuple[Memory, Signal]:
+        baseline, weight = memory.baseline, self._tolerances.spread_weight
+        deviation, move = x.minus(baseline.level.mean), jnp.abs(x.minus(memory.last))
+        z = larger(smaller(deviation / (baseline.spread.scale + 1e-37), CLIP), -CLIP)
+        added = gains(baseline.spread, z, move, self.allowance, weight)
+        sums = tuple(larger(total + gain, 0) for total, gain in zip(memory.sums, added, strict=True))
+        chart, score = highest(sums)
         drift = score > self.threshold + memory.margin
-        signal = Signal(
-            drift,
-            False,
-            jnp.where(memory.margin < jnp.inf, score, 0),
-            describe(normal, lead, totals[2] / weight),
-        )
-        return memory._replace(
-            learned=learn(memory.learned, x, move, once),
+
+        excursion = extended(memory.excursion, chart, z, deviation, move)
+        detail = describe(baseline, excursion, sums[2] / weight)
+        signal = Signal(drift, False, jnp.where(memory.margin < jnp.inf, score, 0), detail)
+        memory = memory._replace(
+            estimates=learn(memory.estimates, x, move),
+            phase=memory.phase + 1,
             margin=jnp.where(drift, jnp.inf, memory.margin),
             last=x,
-            totals=totals,
-            lead=lead,
-        ), signal
+            sums=sums,
+            excursion=excursion,
+        )
+        return memory, signal
 
-    def _review(self, memory: Watch, due: Array) -> Watch:
-        once, taken = computed_once(memory.one), jnp.where(due, ROUND, 0).astype(real())
-        alarmed = once(due & ~memory.silent & (memory.margin == jnp.inf))
-        wait = memory.wait - taken
-        ending = once(memory.silent & (wait <= 0))
-        # During a silence the sums go on, held below a ceiling: their fall is the evidence of a return.
-        passed = once(due & memory.silent & ~ending & (highest(memory.totals)[1] < RETURNED * memory.ceiling))
+    def _between_steps(self, memory: Memory) -> Memory:
+        return lax.cond(memory.phase == ROUND, self._end_round, lambda same: same, memory)
+
+    def _end_round(self, memory: Memory) -> Memory:
+        """Start or end a cooldown, and revise the baseline if that is due."""
+        alarmed = ~memory.cooldown & (memory.margin == jnp.inf)
+        wait = memory.wait - ROUND
+        ending = memory.cooldown & (wait <= 0)
+        # During a cooldown the sums go on, held below a ceiling: their fall is the evidence of a return.
+        passed = memory.cooldown & ~ending & (highest(memory.sums)[1] < RETURNED * memory.ceiling)
 
         # Revising only after whole warm-ups keeps a part of a cycle from tilting the level.
-        n = smaller(memory.learned.n + taken, self._memory + 1)
-        learned = seeded(memory.learned._replace(n=n), due)
+        n = smaller(memory.estimates.n + ROUND, self._memory + 1)
+        estimates = seeded(memory.estimates._replace(n=n))
         revise = (wait <= 0) & (n <= self._memory) & ~alarmed
-        normal, changed = revised(memory.normal, learned, self._habits, revise, once)
-        caution = larger(memory.caution - CAUTION_DECAY * taken, 0)
-        caution += CAUTION_PER_ALARM * alarmed + CAUTION_PER_CHANGE * (changed & ending)
+        baseline, changed = revised(memory.baseline, estimates, self._tolerances, revise)
+        penalty = larger(memory.penalty - PENALTY_DECAY * ROUND, 0)
+        penalty += PENALTY_PER_ALARM * alarmed + PENALTY_PER_CHANGE * (changed & ending)
 
-        # An alarm soon after a silence that ended early shows that the change had not passed.
+        # An alarm soon after a cooldown that ended early shows that the change had not passed.
         raised = jnp.where(n < self.warmup, 0, larger(CEILING * self.threshold, LEAST_CEILING))
         ceiling = jnp.where(alarmed, raised, memory.ceiling)
-        silent = alarmed | (memory.silent & ~passed & ~ending)
-        most = once(jnp.where(ending, 0, jnp.where(due & (silent | passed), ceiling, jnp.inf)))
-        leader = jnp.where(alarmed, memory.lead.chart, -1)
+        cooldown = alarmed | (memory.cooldown & ~passed & ~ending)
+        most = jnp.where(ending, 0, jnp.where(cooldown | passed, ceiling, jnp.inf))
+        leader = jnp.where(alarmed, memory.excursion.chart, -1)
         anew = alarmed | passed
         return memory._replace(
-            normal=normal,
-            learned=select(anew, learned._replace(n=0, calmest=jnp.inf), learned),
+            baseline=baseline,
+            estimates=select(anew, estimates._replace(n=0, least_move=jnp.inf), estimates),
+            phase=jnp.int32(0),
             wait=jnp.where(anew, self._first_wait, jnp.where(wait <= 0, wait + self.warmup, wait)),
-            silent=silent,
+            cooldown=cooldown,
             ceiling=ceiling,
-            caution=caution,
-            margin=jnp.where(due, jnp.where(silent, jnp.inf, caution), memory.margin),
-            totals=tuple(
-                jnp.where(leader == i, most, smaller(total, most)) for i, total in enumerate(memory.totals)
+            penalty=penalty,
+            margin=jnp.where(cooldown, jnp.inf, penalty),
+            sums=tuple(
+                jnp.where(leader == i, most, smaller(total, most)) for i, total in enumerate(memory.sums)
             ),
-            # The lead's sums were from the old normal.
-            lead=memory.lead._replace(chart=jnp.where(changed | ending, 4, memory.lead.chart)),
+            # The excursion was measured from the old baseline.
+            excursion=memory.excursion._replace(chart=jnp.where(changed | ending, 4, memory.excursion.chart)),
         )

@@ -1,0 +1,63 @@
+"""Spreading work over the CPU's cores."""
+
+import contextlib
+import functools
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+
+Job = TypeVar("Job")
+
+
+def cores() -> int:
+    """How many this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(2 * cores(), thread_name_prefix="jaxdrift")
+
+
+def spread(
+    work: Callable[[Job], None], jobs: Sequence[Job], *, threads: bool = True, per_core: int = 2
+) -> None:
+    """Do every job, on all cores.
+
+    A compiled loop uses one core. For XLA's, two threads to a core keep it busy while one waits to be woken.
+    """
+    if not threads or len(jobs) < 2 or cores() < 2:
+        for job in jobs:
+            work(job)
+        return
+    x64, device = jax.enable_x64.value, jax.default_device.value
+    queue, lock, stop = enumerate(jobs), threading.Lock(), threading.Event()
+    failures: dict[int, Exception] = {}
+
+    def drain() -> None:
+        # JAX's context managers are per thread, so the caller's must be entered again here.
+        with jax.enable_x64(x64), jax.default_device(device):
+            while not stop.is_set():
+                with lock:
+                    number, job = next(queue, (-1, jobs[0]))
+                if number < 0:
+                    return
+                try:
+                    work(job)
+                except Exception as error:
+                    failures[number] = error
+                    stop.set()
+
+    helpers = [_pool(os.getpid()).submit(drain) for _ in range(min(per_core * cores(), len(jobs)) - 1)]
+    with contextlib.ExitStack() as cleanup:
+        cleanup.callback(stop.set)
+        drain()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    if failures:
+        raise failures[min(failures)]

@@ -1,0 +1,83 @@
+"""pandas and polars frames behind one interface, quick for a row of thousands of columns."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+_NUMBERS = {float, int, bool, type(None)}
+
+
+def is_frame(data: Any) -> bool:
+    return isinstance(data, dict | pl.LazyFrame) or hasattr(data, "columns")
+
+
+def holds_numbers(dtype: Any) -> bool:
+    return bool(dtype.is_numeric() or dtype in (pl.Boolean, pl.Null))
+
+
+class PolarsFrame:
+    def __init__(self, frame: pl.DataFrame) -> None:
+        self.frame, self.names = frame, frame.columns
+
+    def dtypes(self) -> list[Any]:
+        return self.frame.dtypes
+
+    def column(self, place: int) -> pl.Series:
+        return self.frame.to_series(place)
+
+    def numbers(self, places: np.ndarray) -> np.ndarray | None:
+        """These columns as float64 (rows, columns), or None if one of them does not hold numbers."""
+        if (
+            0 < len(self.frame) <= 4 < len(places)
+        ):  # polars spends a microsecond on each column of any other call
+            cells = np.array([np.fromiter(row, object, len(row))[places] for row in self.frame.rows()])
+            if set(map(type, cells.flat)) <= _NUMBERS:
+                return cells.astype(np.float64)
+        frame = pl.DataFrame([self.column(place) for place in places.tolist()])
+        if not all(map(holds_numbers, frame.dtypes)):
+            return None
+        return frame.cast(pl.Float64).to_numpy(order="c")
+
+
+class PandasFrame:
+    def __init__(self, frame: Any) -> None:
+        self.frame = frame.reset_index() if frame.index.dtype.kind == "M" or any(frame.index.names) else frame
+        self.names = self.frame.columns.tolist()
+
+    def dtypes(self) -> list[Any]:
+        return [
+            pl.Float64 if dtype.kind == "f" else self.column(place).dtype
+            for place, dtype in enumerate(self.frame.dtypes)
+        ]
+
+    def column(self, place: int) -> pl.Series:
+        # By hand, because polars' own conversion needs pyarrow.
+        name, column = str(self.names[place]), self.frame.iloc[:, place]
+        if column.dtype.kind == "M":
+            times = pl.Series(name, column.to_numpy("datetime64[us]"))
+            return times.dt.replace_time_zone("UTC") if column.dt.tz else times
+        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+            return pl.Series(name, column.to_numpy())
+        cells = np.array(column, object)
+        cells[column.isna().to_numpy()] = None
+        return pl.Series(name, cells.tolist(), strict=False)
+
+    def numbers(self, places: np.ndarray) -> np.ndarray | None:
+        chosen = self.frame.take(places, axis=1)
+        if all(dtype.kind in "biuf" for dtype in set(chosen.dtypes.tolist())):
+            return np.ascontiguousarray(chosen.to_numpy(np.float64, na_value=np.nan))
+        return PolarsFrame(pl.DataFrame(list(map(self.column, places.tolist())))).numbers(
+            np.arange(len(places))
+        )
+
+
+Frame = PolarsFrame | PandasFrame
+
+
+def as_frame(data: Any) -> Frame:
+    if isinstance(data, dict):
+        data = pl.DataFrame({str(name): column for name, column in data.items()}, strict=False)
+    if isinstance(data, pl.LazyFrame):
+        data = data.collect()
+    return PolarsFrame(data) if isinstance(data, pl.DataFrame) else PandasFrame(data)
