@@ -14,7 +14,7 @@ import numpy as np
 def describe_machine():
     import jax
 
-    from jaxdrift.engine.placement import cores
+    from jaxdrift.engine.threads import cores
 
     cpuinfo = Path("/proc/cpuinfo")
     lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
@@ -30,6 +30,16 @@ def seconds(work):
     began = time.perf_counter()
     work()
     return time.perf_counter() - began
+
+
+def on_one_core(work, *arguments):
+    """`work(*arguments)` with this thread held to one core, which the engine then takes for all there are."""
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(allowed)})
+    try:
+        return work(*arguments)
+    finally:
+        os.sched_setaffinity(0, allowed)
 
 
 def race(rounds, **entrants):

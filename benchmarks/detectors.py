@@ -15,7 +15,8 @@ from river.drift import binary
 
 import jaxdrift as jd
 from benchmarks import loops
-from benchmarks.common import describe_machine, in_process, print_table, race, rival, seconds
+from benchmarks.common import describe_machine, in_process, on_one_core, print_table, race, rival, seconds
+from benchmarks.fleets import Cusum, fleet
 
 STREAMS, ROUNDS = 10_000, 9
 # Steps; river's counterpart and how many streams it runs; the compiled loop; the target over river.
@@ -29,6 +30,7 @@ CASES = {
     "HDDMA": (4000, binary.HDDMA, 6, loops.hddm_a, 100),
     "HDDMW": (4000, binary.HDDMW, 6, loops.hddm_w, 100),
     "LevelSpread": (4000, drift.PageHinkley, 25, None, 150),
+    "Cusum": (4000, drift.PageHinkley, 25, loops.cusum, None),
     "MeanTTest": (1000, drift.PageHinkley, 100, None, None),
 }
 MENELAUS = """
@@ -46,16 +48,6 @@ print(len(batches) / (time.perf_counter() - began))
 """
 
 
-def fleet(detector, steps, streams):
-    """Streams that each change once, half way."""
-    random, later = np.random.default_rng(0), (np.arange(steps) >= steps // 2)[:, None]
-    if detector.values == "binary":
-        return 1.0 * (
-            random.random((steps, streams)) < np.where(later, random.uniform(0.05, 0.9, streams), 0.4)
-        )
-    return random.normal(later * random.normal(size=streams), 0.5)
-
-
 def by_river(kind, columns):
     alarms = []
     for stream, column in enumerate(columns):
@@ -69,7 +61,7 @@ def by_river(kind, columns):
 
 def compare(name):
     steps, theirs, sampled, loop, target = CASES[name]
-    detector = getattr(jd, name)()
+    detector = getattr(jd, name, Cusum)()
     data = fleet(detector, steps, STREAMS)
     narrow, columns, single = (
         data.astype(bool if detector.values == "binary" else np.float32),
@@ -79,6 +71,7 @@ def compare(name):
     entrants = {
         "river": lambda: by_river(theirs, columns),
         "float64": lambda: jd.run(detector, data),
+        "one core": lambda: on_one_core(jd.run, detector, data),
         "narrow": lambda: jd.run(detector, narrow),
         "single": lambda: jd.run(detector, single),
     }
@@ -97,7 +90,9 @@ def compare(name):
             share = min(ours.sum(), looped.sum()) / max(ours.sum(), looped.sum())
         else:
             share = (ours == looped).all(axis=0).mean()
-            if by_river(theirs, columns) != list(map(tuple, np.argwhere(looped[:, :sampled].T))):
+            if name != "Cusum" and by_river(theirs, columns) != list(
+                map(tuple, np.argwhere(looped[:, :sampled].T))
+            ):
                 raise SystemExit(f"{name}: the compiled loop's alarms are not river's")
         if share < 0.98:
             raise SystemExit(f"{name}: only {share:.1%} agreement with the compiled loop")
@@ -107,21 +102,20 @@ def compare(name):
         return np.median(rates[ours] / rates[theirs])
 
     return [
-        name + "*" * (loop is None),
+        name + "*" * (theirs is drift.PageHinkley and name != "PageHinkley"),
         f"{np.median(rates['river']) / 1e6:.2g}",
         f"{np.median(rates['float64']) / 1e6:.3g}",
-        *(f"{ratio(label, 'river'):,.0f}" for label in ("float64", "narrow", "single")),
+        *(f"{ratio(label, 'river'):,.0f}" for label in ("float64", "one core", "narrow", "single")),
         target or "",
         f"{ratio('float64', 'loop'):.2f}" if loop else "",
         agreement,
-        f"{first['float64'] - np.median(times['float64']):.1f}",
+        f"{first['float64'] - np.median(times['float64']):.2f}",
     ]
 
 
 def scaling():
-    detector, rows = jd.PageHinkley(), []
-    shapes = [(1000, 10_000), (10_000, 10_000), (1000, 100_000), (1000, 1_000_000)]
-    for shape in shapes:
+    rows, shapes = [], [(1000, 10_000), (10_000, 10_000), (1000, 100_000), (1000, 1_000_000)]
+    for detector, shape in [*(("PageHinkley()", shape) for shape in shapes), ("LevelSpread()", shapes[-1])]:
         program = (
             "import time, numpy as np, jaxdrift as jd;"
             f"data = np.empty({shape}, np.float32); data[:] = "
@@ -135,6 +129,7 @@ def scaling():
         (took,), _, peak = in_process(["-c", program])
         rows.append(
             [
+                detector[:-2],
                 f"{shape[0]:,}",
                 f"{shape[1]:,}",
                 f"{float(took):.3f}",
@@ -142,7 +137,7 @@ def scaling():
                 f"{peak - 5 * np.prod(shape) / 1e6:,.0f}",
             ]
         )
-    print_table(["Steps", "Streams", "Seconds", "Peak MB", "MB beyond input and alarms"], rows)
+    print_table(["Detector", "Steps", "Streams", "Seconds", "Peak MB", "MB beyond input and alarms"], rows)
 
 
 def others(menelaus):
@@ -188,6 +183,7 @@ if __name__ == "__main__":
             "river, M/s",
             "Ours, M/s",
             "x river",
+            "one core",
             "narrow input",
             "one stream",
             "Target",

@@ -38,6 +38,23 @@ def page_hinkley(data, drift):
 
 
 @compiled
+def cusum(data, drift):
+    for part in numba.prange(-(-data.shape[1] // STRIP)):
+        first, last = strip(part, data.shape[1])
+        ns, means, ups, downs = np.zeros((4, last - first))
+        for t in range(len(data)):
+            row, out = data[t, first:last], drift[t, first:last]
+            for s in range(last - first):
+                learning = ns[s] < 50
+                mean = means[s] + (row[s] - means[s]) / (ns[s] + 1) if learning else means[s]
+                up = 0.0 if learning else max(ups[s] + row[s] - mean - 0.5, 0.0)
+                down = 0.0 if learning else max(downs[s] - row[s] + mean - 0.5, 0.0)
+                out[s] = alarm = max(up, down) > 20
+                ns[s], means[s] = 0.0 if alarm else ns[s] + learning, mean
+                ups[s], downs[s] = up, down
+
+
+@compiled
 def ddm(data, drift):
     for part in numba.prange(-(-data.shape[1] // STRIP)):
         first, last = strip(part, data.shape[1])

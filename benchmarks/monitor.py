@@ -5,18 +5,49 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import polars as pl
 from river import drift
 
 import jaxdrift as jd
-from benchmarks.common import describe_machine, in_process, print_table, race
+from benchmarks.common import describe_machine, in_process, print_table, seconds
 
 STREAMS = 10_000
 
 
+def inputs():
+    """For each form that an update may take, a function from a time and a row to its arguments."""
+    names, random = [f"model-{i}" for i in range(STREAMS)], np.random.default_rng(0)
+
+    def long(library, shuffled=False):
+        def make(time, row):
+            order = random.permutation(STREAMS) if shuffled else np.arange(STREAMS)
+            keys = [names[i] for i in order]
+            return {
+                "frame": library.DataFrame(
+                    {"time": np.full(STREAMS, time), "stream": keys, "value": row[order]}
+                )
+            }
+
+        return make
+
+    return {
+        "An array": lambda time, row: {"frame": row, "time": time, "stream": names},
+        "Wide, polars": lambda time, row: {
+            "frame": pl.from_numpy(row[None], names, orient="row").with_columns(time=time)
+        },
+        "Wide, pandas": lambda time, row: {"frame": pd.DataFrame(row[None], [time], names)},
+        "Long, polars": long(pl),
+        "Long, pandas": long(pd),
+        "Long, pandas, in a new order each time": long(pd, True),
+    }
+
+
 def update(folder):
-    data, rows = np.random.default_rng(0).normal(0, 0.5, (500, STREAMS)), []
-    theirs, lists = [drift.PageHinkley() for _ in range(STREAMS)], data[:10].tolist()
+    random, rounds, rows = np.random.default_rng(0), 9, []
+    times = np.datetime64("2026-01-05", "us") + np.arange(10_000) * np.timedelta64(5, "m")
+    data, names = random.normal(20, 0.5, (1000, STREAMS)), [f"model-{i}" for i in range(STREAMS)]
+    theirs, lists = [drift.PageHinkley() for _ in range(STREAMS)], data[:12].tolist()
 
     def by_river():
         alarms = []
@@ -26,27 +57,40 @@ def update(folder):
                 if detector.drift_detected:
                     alarms.append(stream)
 
-    for label, monitor in (
-        ("Page-Hinkley", jd.Monitor(jd.PageHinkley(), None)),
-        ("The default, calibrated", jd.Monitor(reference=400)),
-    ):
-        monitor.update(data), monitor.update(data[0])
-        fresh = iter(np.random.default_rng(1).normal(0, 0.5, (9, 100, STREAMS)))
-        times = race(
-            9,
-            ours=lambda monitor=monitor, fresh=fresh: list(map(monitor.update, next(fresh))),
-            river=by_river,
-        )
-        ours, river = times["ours"] / 100, times["river"] / 10
-        rows.append(
-            [
-                label,
-                f"{1e3 * np.median(ours):.2f}",
-                f"{1e3 * np.median(river):.1f}",
-                f"{np.median(river / ours):.1f}",
-            ]
-        )
-    print_table(["One update of 10,000 streams", "ms", "river's Page-Hinkley, ms", "Ratio"], rows)
+    monitors = {
+        "learning": jd.Monitor(reference=5000),
+        "watching": jd.Monitor(reference=1000),
+        "Page-Hinkley": jd.Monitor(jd.PageHinkley(), None),
+    }
+    took = {
+        label: seconds(lambda m=m: m.update(data, time=times[:1000], stream=names))
+        for label, m in monitors.items()
+    }
+    clock = iter(times[1000:])
+    for form, make in inputs().items():
+        cells, count = [form], 100 if form == "An array" else 12  # enough for every kind of step to occur
+        for monitor in monitors.values():
+            monitor.update(**make(next(clock), data[0]))
+            ours, river = [], []
+            for _ in range(rounds):
+                given = [make(next(clock), row) for row in random.normal(20, 0.5, (count, STREAMS))]
+                ours.append(
+                    seconds(lambda m=monitor, given=given: [m.update(**each) for each in given]) / count
+                )
+                river.append(seconds(by_river) / len(lists))
+            cells.append(f"{1e3 * np.median(ours):.2f} ms, {np.median(np.divide(river, ours)):.1f} x")
+        rows.append([*cells, f"{1e3 * np.median(river):.1f} ms"])
+    print_table(
+        [
+            "One update of 10,000 streams",
+            "The default, learning",
+            "The default, watching",
+            "Page-Hinkley",
+            "river",
+        ],
+        rows,
+    )
+    print(f"Calibrating them on 1,000 rows, once: {took['watching']:.0f} s\n")
 
 
 def long_rows(first, steps, streams):
