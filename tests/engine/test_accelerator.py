@@ -118,6 +118,7 @@ def an_nvidia_gpu():
     [*(kind() for kind in ELEMENTWISE), Composed(tuple(range(len(SMOOTH))))],
     ids=lambda d: type(d).__name__,
 )
+@pytest.mark.filterwarnings("ignore:The Pallas Triton backend is deprecated:DeprecationWarning")
 def test_the_pallas_kernel_lowers_for_cuda(detector):
     kernel = accelerator.fleet_kernel(pallas._LOOPS[False], jd.Signal._fields, None)
     with an_nvidia_gpu():

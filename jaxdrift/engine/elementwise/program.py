@@ -38,7 +38,7 @@ class Program:
     operations: list[Operation]
     parameters: Any
     carry: Any
-    x: Pair
+    x: Any
     next_carry: Any
     outputs: Any
 
@@ -48,10 +48,10 @@ def places(tree: Any) -> list[int]:
     return [int(place) for leaf in jax.tree.leaves(tree) for place in leaf.flat]
 
 
-def program_of(step: Step, parameters: Any, carry: Any, spare: int = 0) -> Program:
+def program_of(step: Step, parameters: Any, carry: Any, spare: int = 0, x: Any = None) -> Program:
     """`step` for an observation that is one number. `parameters` and `carry` give shapes and types.
 
-    `spare` numbers of the carry do not count toward its limit.
+    `spare` numbers of the carry do not count toward its limit. `x` gives the shapes of other inputs than a pair.
     """
     size = sum(math.prod(shape.shape) for shape in jax.tree.leaves(carry))
     if size - spare > MOST_NUMBERS:
@@ -59,6 +59,8 @@ def program_of(step: Step, parameters: Any, carry: Any, spare: int = 0) -> Progr
             f"its state holds {size:,} numbers for each stream, and the limit is {MOST_NUMBERS}"
         )
     graph, number = Graph(), jax.ShapeDtypeStruct((), real())
+
+    x = x or Pair(number, number)
 
     def inputs(shapes: Any, varies: bool) -> Any:
         def each(shape: Any) -> np.ndarray:
@@ -69,8 +71,8 @@ def program_of(step: Step, parameters: Any, carry: Any, spare: int = 0) -> Progr
 
         return jax.tree.map(each, shapes)
 
-    given = inputs(parameters, False), inputs(carry, True), inputs(Pair(number, number), True)
-    jaxpr, shapes = jax.make_jaxpr(step, return_shape=True)(parameters, carry, Pair(number, number))
+    given = inputs(parameters, False), inputs(carry, True), inputs(x, True)
+    jaxpr, shapes = jax.make_jaxpr(step, return_shape=True)(parameters, carry, x)
     if jaxpr.effects:
         raise Unsupported("its step has side effects")
     results = jax.tree.unflatten(jax.tree.structure(shapes), inline(graph, jaxpr, jax.tree.leaves(given)))
@@ -153,9 +155,12 @@ def _cond(graph: Graph, branches: Any, index: np.ndarray, arrays: list[np.ndarra
 
 def _unrolled(graph: Graph, arrays: list[np.ndarray], parameters: dict[str, Any]) -> list[np.ndarray] | None:
     length, body = parameters["length"], parameters["jaxpr"]
-    if not 0 < length <= MOST_NUMBERS or "num_carry" not in parameters:
+    if not 0 < length <= MOST_NUMBERS:
         return None
-    fixed, carried = parameters["num_consts"], parameters["num_carry"]
+    if "num_carry" in parameters:
+        fixed, carried = parameters["num_consts"], parameters["num_carry"]
+    else:  # newer JAX groups the arguments
+        fixed, carried = map(len, parameters["ft_in"].unpack()[:2])
     carry, rows = arrays[fixed : fixed + carried], {}
     for i in reversed(range(length)) if parameters["reverse"] else range(length):
         results = inline(

@@ -199,7 +199,7 @@ def _bitcast(graph: Graph, a: np.ndarray, *, new_dtype: Any) -> np.ndarray | Non
 
 RULES: dict[str, Rule] = {
     **{name: _plain(name) for name in PLAIN},
-    **dict.fromkeys(("copy", "copy_p", "stop_gradient"), lambda graph, a: a),
+    **dict.fromkeys(("copy", "copy_p", "reshard", "stop_gradient"), lambda graph, a, **_: a),
     **{f"reduce_{name}": _reduction(name) for name in ("max", "min", "and", "or", "xor")},
     "reduce_sum": _reduction("add"),
     "reduce_prod": _reduction("mul"),

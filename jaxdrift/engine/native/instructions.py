@@ -38,8 +38,9 @@ def element(dtype: Any) -> str:
 def _expansion(name: str, dtype: Any) -> tuple[list[Operation], int]:
     """The operations of one of FUNCTIONS, whose argument is the first, and the place of its result."""
     graph = Graph([Operation("input", dtype)])
-    jaxpr = jax.make_jaxpr(FUNCTIONS[name])(jax.ShapeDtypeStruct((), dtype))
-    return graph.operations, int(inline(graph, jaxpr, [np.array(0)])[0])
+    with jax.enable_x64(dtype == np.float64):
+        jaxpr = jax.make_jaxpr(FUNCTIONS[name])(jax.ShapeDtypeStruct((), dtype))
+        return graph.operations, int(inline(graph, jaxpr, [np.array(0)])[0])
 
 
 class Writer:

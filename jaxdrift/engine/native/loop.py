@@ -46,12 +46,12 @@ class Interface(NamedTuple):
     Its function is `run(fleet, rows, first, width, steps)`, for the streams from `first` to `first + width`.
     `fleet` holds an address and a mask for each parameter, then an address for each number of the carry.
     A stream's index is ANDed with the mask, so a mask of 0 gives every stream one value. `rows` holds an
-    address and the bytes between rows for the input, and then for each of `always` and `at_alarms`.
+    address and the bytes between rows for each input, and then for each of `always` and `at_alarms`.
     It returns 1 if an input other than NaN was not taken as an observation.
     """
 
     lanes: int
-    dtype: Any  # of the input
+    dtype: Any  # of the input, which is split into a pair; None if each of the program's inputs has an array
     always: tuple[int, ...] = ()  # outputs written on every step
     at_alarms: tuple[int, ...] = ()  # outputs written only if the first of them is true in some lane
     present: int | None = None
@@ -149,7 +149,8 @@ class _Loop:
             x = step[int(self.program.x.high)]
             absent = writer.apply("and", writer.apply("not", step[present]), writer.apply("eq", x, x))
             self.refused = writer.apply("or", self.refused, absent)
-        write(always, 1)
+        inputs = len(places(self.program.x)) if self.interface.dtype is None else 1
+        write(always, inputs)
         if at_alarms:
             rare = '!prof !{!"branch_weights", i32 1, i32 100}'
             writer.lines.append(
@@ -158,7 +159,7 @@ class _Loop:
             writer.label("alarm")
             for place in self.deferred:
                 step.compute(place)
-            write(at_alarms, 1 + len(always))
+            write(at_alarms, inputs + len(always))
             writer.lines.append("br label %written")
             writer.label("written")
 
@@ -192,7 +193,12 @@ class _Loop:
             "%t = phi i64 [%start, %group], [%next_t, %step_end]",
             f"%refused = phi {flags} [%refused_in_group, %group], [%refused_now, %step_end]",
         ]
-        self._split(self._read())
+        if self.interface.dtype is None:
+            for number, place in enumerate(places(self.program.x)):
+                dtype = self.operations[place].dtype
+                self.step.registers[place] = writer.load(self._in_rows(number, dtype), dtype)
+        else:
+            self._split(self._read())
         self.step.write(self.changes, self.outputs, self._write_outputs)
         lines += [
             "br label %step_end",
