@@ -49,5 +49,10 @@ CLASSES = {kind.__name__: kind for kind in (*DETECTORS.values(), *ESTIMATORS.val
 _NAMES = {kind: name for name, kind in DETECTORS.items()}
 
 
+def default_detector() -> LevelSpread:
+    """What a monitor uses when it is given no detector."""
+    return LevelSpread(burst=6)
+
+
 def name_of(detector: Detector) -> str:
     return _NAMES.get(type(detector), type(detector).__name__)

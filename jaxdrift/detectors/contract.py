@@ -188,6 +188,14 @@ class Detector(Parameters):
         """This detector with what it learns from `reference` (streams, time, *observation)."""
         return self
 
+    def _for_residuals(self, where: np.ndarray) -> Self:
+        """This detector as it suits streams that have had a cycle taken out, `where` they have."""
+        return self
+
+    def _tolerating(self, size: np.ndarray, steps: np.ndarray) -> Self:
+        """This detector, once calibrated, made to overlook a shift of `size` in each stream's units."""
+        return self
+
     def _first(self, shape: tuple[int, ...], key: Array) -> Any:
         return self.start(jnp.zeros(shape), as_key(key))
 

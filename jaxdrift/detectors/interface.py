@@ -34,6 +34,19 @@ def fitted(detector: AnyDetector, reference: np.ndarray, blocks: np.ndarray) -> 
     return detector._fitted(reference, blocks)
 
 
+def for_residuals(detector: AnyDetector, where: np.ndarray) -> AnyDetector:
+    """`detector` as it suits streams that have had a cycle taken out, `where` they have."""
+    return detector._for_residuals(where)
+
+
+def tolerating(detector: AnyDetector, size: np.ndarray, steps: np.ndarray) -> AnyDetector:
+    """A calibrated `detector` made to overlook a shift of `size` in each stream's units, if it is able to.
+
+    It also overlooks twice that shift for up to `steps` steps.
+    """
+    return detector._tolerating(size, steps)
+
+
 def advance(detector: Detector, state: State, x: Pair) -> tuple[State, Signal]:
     """One step of one stream, which is the definition that every back end follows.
 

@@ -12,9 +12,10 @@ from jaxdrift._core.control import larger, select, smaller
 from jaxdrift._core.parameters import leaf
 from jaxdrift._core.precision import Pair, real
 from jaxdrift.detectors.contract import Detector, Signal
-from jaxdrift.detectors.level_spread.baseline import CLIP, Baseline, Fitted, Tolerances, gains
+from jaxdrift.detectors.level_spread.baseline import CLIP, Baseline, Fitted, Level, Tolerances, gains
 from jaxdrift.detectors.level_spread.fit import fit
 from jaxdrift.detectors.level_spread.learning import MEMORY, Estimates, learn, revised, seeded
+from jaxdrift.detectors.level_spread.second_step import SecondStep, as_excursion, checked
 from jaxdrift.detectors.level_spread.sums import Excursion, describe, extended, highest
 
 ROUND = 8  # the baseline is updated, and a cooldown starts or ends, once in this many observations
@@ -38,6 +39,7 @@ class Memory(NamedTuple):
     last: Pair
     sums: tuple[Array, ...]  # as in CHANGES
     excursion: Excursion
+    step: SecondStep
 
 
 class LevelSpread(Detector):
@@ -49,11 +51,11 @@ class LevelSpread(Detector):
     little, and 0/1 streams, counts and mostly-zero streams need no special care. The score is the
     largest sum.
 
-    It learns what is normal from the reference when it is calibrated, and otherwise from its first
-    `warmup` observations. After an alarm it is silent for `warmup` observations and up to 22 more, and then
-    takes their level and spread as normal if they differ from the old ones beyond chance. If the stream
-    plainly returns to the old normal sooner, the silence ends then. A second change within it goes
-    unreported. For a few hundred steps after an alarm the threshold is somewhat higher.
+    It learns a baseline from the reference when it is calibrated, and otherwise from its first `warmup`
+    observations. An alarm starts a cooldown of `warmup` observations and up to 22 more, whose level and
+    spread become the baseline if they differ from the old ones beyond chance. If the stream plainly returns to
+    the old baseline sooner, the cooldown ends then. Within it, only a further step of 6 deviations or more
+    raises an alarm. For a few hundred steps after an alarm the threshold is somewhat higher.
 
     At an alarm, `signal.detail` holds "change" (0 level up, 1 level down, 2 spread up, 3 spread down);
     "before" and "after", the level or the mean move, each to be added to "origin" in float64; "size", in
@@ -65,6 +67,8 @@ class LevelSpread(Detector):
         warmup: Observations to learn from, besides 8 that fix a first scale. `calibrate` raises it to a
             whole number of the stream's cycles.
         baseline: What `calibrate` learned from the reference. Not for setting by hand.
+        burst: Up to this many observations in a row beyond 3 deviations count as one. The default
+            `Monitor` takes 6.
 
     Example:
         >>> import numpy as np, jaxdrift as jd
@@ -80,6 +84,7 @@ class LevelSpread(Detector):
     allowance: float = leaf(0.5, "[0, 2]")
     warmup: int = leaf(100, "[20, 1000000]")
     baseline: Fitted | None = dataclasses.field(default=None, repr=False)
+    burst: int = leaf(0, "[0, 1000000]")
 
     _takes_pairs = True
     _least_threshold = 3.5  # above what one spike adds to a sum in a stream that is not mostly constant
@@ -112,6 +117,7 @@ class LevelSpread(Detector):
             last=Pair(zero + jnp.finfo(real()).max / 4, zero),  # so that the first move is not the least
             sums=(zero,) * 4,
             excursion=Excursion(*[zero] * 6),
+            step=SecondStep(zero, zero + jnp.inf, zero),
         )
 
     def _first(self, shape: tuple[int, ...], key: Array) -> Memory:
@@ -132,12 +138,36 @@ class LevelSpread(Detector):
         baseline, warmup = fit(reference, np.asarray(self.allowance), blocks * np.ceil(self.warmup / blocks))
         return dataclasses.replace(self, baseline=baseline, warmup=warmup)  # type: ignore[arg-type]
 
+    def _for_residuals(self, where: np.ndarray) -> Self:
+        # A change by some share hardly shows in a cycle's quiet hours, so its mean over a cycle is smaller.
+        return dataclasses.replace(self, allowance=np.where(where, 0.8, 1) * self.allowance)  # type: ignore[arg-type]
+
+    def _tolerating(self, size: np.ndarray, steps: np.ndarray) -> Self:
+        assert self.baseline is not None
+        wanted = np.minimum(size / (self.baseline.initial.spread.scale + 1e-37), CLIP / 2)
+        allowance, tolerances = np.maximum(self.allowance, wanted), self.baseline.tolerances
+        # A larger allowance also slows the alarm for a large change; a lower threshold makes up part of that.
+        threshold = self.threshold * np.sqrt((CLIP - allowance) / (CLIP - self.allowance))
+        # Noise strays from its profile too.
+        tolerances = tolerances._replace(spread_weight=tolerances.spread_weight * np.where(size > 0, 0.4, 1))
+        return dataclasses.replace(
+            self,
+            allowance=allowance,
+            threshold=np.maximum(threshold, steps * np.minimum(wanted, 1)),
+            baseline=self.baseline._replace(tolerances=tolerances),
+        )
+
     def update(self, memory: Memory, x: Pair) -> tuple[Memory, Signal]:
         baseline, weight = memory.baseline, self._tolerances.spread_weight
         deviation, move = x.minus(baseline.level.mean), jnp.abs(x.minus(memory.last))
         z = larger(smaller(deviation / (baseline.spread.scale + 1e-37), CLIP), -CLIP)
         added = gains(baseline.spread, z, move, self.allowance, weight)
-        sums = tuple(larger(total + gain, 0) for total, gain in zip(memory.sums, added, strict=True))
+        streak = memory.excursion.streak
+        in_burst = (jnp.abs(z) >= CLIP) & (streak > 0) & (streak < self.burst)
+        sums = tuple(
+            jnp.where(in_burst, total, larger(total + gain, 0))
+            for total, gain in zip(memory.sums, added, strict=True)
+        )
         chart, score = highest(sums)
         drift = score > self.threshold + memory.margin
 
@@ -159,7 +189,7 @@ class LevelSpread(Detector):
 
     def _end_round(self, memory: Memory) -> Memory:
         """Start or end a cooldown, and revise the baseline if that is due."""
-        alarmed = ~memory.cooldown & (memory.margin == jnp.inf)
+        old, alarmed = memory, ~memory.cooldown & (memory.margin == jnp.inf)
         wait = memory.wait - ROUND
         ending = memory.cooldown & (wait <= 0)
         # During a cooldown the sums go on, held below a ceiling: their fall is the evidence of a return.
@@ -180,7 +210,7 @@ class LevelSpread(Detector):
         most = jnp.where(ending, 0, jnp.where(cooldown | passed, ceiling, jnp.inf))
         leader = jnp.where(alarmed, memory.excursion.chart, -1)
         anew = alarmed | passed
-        return memory._replace(
+        memory = memory._replace(
             baseline=baseline,
             estimates=select(anew, estimates._replace(n=0, least_move=jnp.inf), estimates),
             phase=jnp.int32(0),
@@ -195,3 +225,20 @@ class LevelSpread(Detector):
             # The excursion was measured from the old baseline.
             excursion=memory.excursion._replace(chart=jnp.where(changed | ending, 4, memory.excursion.chart)),
         )
+        step, stepped = checked(
+            old.step, old.baseline, estimates, old.excursion, old.last, alarmed, old.cooldown
+        )
+        # The level that the step left becomes the baseline's, and the next observation raises the alarm.
+        level = Level(
+            old.estimates.n,
+            old.baseline.level.mean._replace(low=old.baseline.level.mean.low + old.step.level),
+        )
+        excursion = as_excursion(old.step, old.baseline, old.last, ROUND)
+        raising = memory._replace(
+            baseline=old.baseline._replace(level=level),
+            cooldown=jnp.asarray(False),
+            margin=jnp.full_like(penalty, -jnp.inf),
+            sums=tuple(jnp.where(excursion.chart == i, LEAST_CEILING, 0) for i in range(4)),
+            excursion=excursion,
+        )
+        return select(stepped, raising, memory)._replace(step=step)
