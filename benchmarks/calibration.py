@@ -1,12 +1,13 @@
 """The run length that calibration achieves on generated streams: python -m benchmarks.calibration"""
 
+import functools
 import warnings
 
 import numpy as np
 from scipy.signal import lfilter
 
 import jaxdrift as jd
-from benchmarks.common import describe_machine, print_table
+from benchmarks.common import describe_machine, print_table, race
 
 REFERENCES, LATER, STREAMS, RUN_LENGTH = (1000, 4000, 20_000), 20_000, 256, 5000
 
@@ -30,8 +31,40 @@ def achieved(data, rows):
     return f"{drift.size / drift.sum():,.0f}"
 
 
+def rare():
+    """Brute force at 1e6, the cost of long run lengths, and a large fleet's rate."""
+    random, rows = np.random.default_rng(1), []
+    reference = random.normal(size=(4000, STREAMS))
+    tuned, state, alarms = jd.calibrate(jd.LevelSpread(), reference, 1e6), None, 0
+    for _ in range(20):
+        result = jd.run(tuned, random.standard_normal((100_000, STREAMS), np.float32), state)
+        state, alarms = result.state, alarms + result.drift.sum()
+    rows.append(["Gaussian, asked for 1,000,000, by brute force", f"{2e6 * STREAMS / alarms:,.0f} steps"])
+    work = {
+        f"{n:g}": functools.partial(jd.calibrate, jd.LevelSpread(), reference, n) for n in (5000, 1e5, 1e9)
+    }
+    times = {name: np.median(each) for name, each in race(3, **work).items()}
+    rows += [
+        [f"Calibrating to {name}", f"{t:.2f} s, {t / times['5000']:.1f} times"] for name, t in times.items()
+    ]
+
+    count, weeks, alarms = 10_000, 6, 0
+    monitor, level, phase = jd.Monitor(false_alarms="1/week", reference="1w"), *random.random((2, count))
+    for day in range(7 * (1 + weeks)):
+        steps = np.arange(288 * day, 288 * (day + 1))
+        mean = 10 ** (1 + 2 * level) * (1 + 0.6 * np.sin(2 * np.pi * (steps[:, None] / 288 + phase)))
+        alarms += len(
+            monitor.update(random.poisson(mean), time=np.datetime64("2026-01-05T00:00") + 5 * steps)
+        )
+    rows.append(
+        ["10,000 cyclic counts at 5-minute steps, asked for 1/week", f"{alarms} alarms in {weeks} weeks"]
+    )
+    print_table(["Rare alarms", "Measured"], rows)
+
+
 if __name__ == "__main__":
     describe_machine()
     warnings.simplefilter("ignore", jd.CalibrationWarning)
     header = [f"Asked for {RUN_LENGTH:,}", *(f"Reference of {rows:,}" for rows in REFERENCES)]
     print_table(header, ([name, *(achieved(data, rows) for rows in REFERENCES)] for name, data in kinds()))
+    rare()

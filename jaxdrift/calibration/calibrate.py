@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import operator
 import warnings
 from collections import defaultdict
 from typing import Any, NamedTuple, TypeVar
@@ -16,9 +17,11 @@ from jaxdrift._core.precision import real
 from jaxdrift._core.randomness import Seed, key_words
 from jaxdrift.calibration.blocks import Blocks, choose_blocks
 from jaxdrift.calibration.bootstrap import Bootstrap, tile_size
+from jaxdrift.calibration.cycles import holiday_of
 from jaxdrift.calibration.search import scale_of, search
+from jaxdrift.calibration.tail import NEARBY, SIMULATED, TRIALS, allowance, extended
 from jaxdrift.detectors.contract import Detector
-from jaxdrift.detectors.interface import check_values, fitted, threshold_of
+from jaxdrift.detectors.interface import check_values, fitted, for_residuals, threshold_of, tolerating
 from jaxdrift.engine.backends import choose_backend
 from jaxdrift.engine.devices import flat_mesh, on_cpu
 from jaxdrift.engine.fleet import layout_of, padded, per_stream
@@ -27,6 +30,7 @@ from jaxdrift.engine.threads import spread
 
 AnyDetector = TypeVar("AnyDetector", bound=Detector)
 
+RUN_LENGTHS = "[2, 1e9]"
 SHORTEST = (50, 50, 8)  # observations that a reference needs, for numbers, vectors and batches
 NOTES = {
     "empty": "the reference holds no observation, so the threshold is left as it was",
@@ -34,6 +38,7 @@ NOTES = {
     "constant": "the reference is constant, so the threshold is left as it was",
     "noisy": "even the strictest threshold alarms more often than asked; it is the one used",
     "quiet": "no threshold gives as many alarms as asked; the nearest with fewer is used",
+    "cycle": "the reference is too short for a daily or weekly cycle that seems to be there; it takes two or more",
 }
 
 
@@ -71,7 +76,8 @@ def calibrate(
     Args:
         detector: Any detector.
         reference: Drift-free data, (time, *streams, *observation). Missing values are left out.
-        run_length: The mean number of observations between false alarms, for each stream.
+        run_length: The mean number of observations between false alarms, for each stream, up to 1e9.
+            Beyond 5,000 it is extrapolated from shorter simulations, at about twice their cost.
         seed: An int or a JAX key.
         block_length: Observations in a bootstrap block: one number, or one per stream. None chooses it
             from each stream's dependence and cycle.
@@ -93,6 +99,7 @@ def calibrate(
         raise ValueError(
             "reference or detector is traced, which is not allowed: call calibrate outside jit and vmap"
         )
+    check_number("run_length", run_length, RUN_LENGTHS)
     flat = reference.reshape(layout.steps, layout.count, *layout.observation)
     check_values(detector, flat, lambda at: f"{layout.name(at[1])}, row {at[0]} of the reference")
     if block_length is not None:
@@ -106,7 +113,7 @@ def calibrate(
         block_length = np.broadcast_to(block_length, layout.streams).reshape(-1).astype(int)
 
     fleet, notes = calibrate_fleet(
-        per_stream(detector, layout.streams), flat, run_length, seed, block_length, mesh
+        per_stream(detector, layout.streams), flat, run_length, seed, Hints(block_length), mesh
     )
     if (notes != "").any():
         _warn(notes, layout)
@@ -126,16 +133,60 @@ def _warn(notes: np.ndarray, layout: Any) -> None:
     warnings.warn(warning, stacklevel=3)
 
 
+class Hints(NamedTuple):
+    """What a caller knows of each stream beyond its reference."""
+
+    block_length: np.ndarray | None = None
+    cycle: np.ndarray | None = None  # the observations in a cycle that has been taken out of it, or 0
+    tolerance: np.ndarray | None = None  # for such a stream, how far its level may stray, in its units
+
+
 def calibrate_fleet(
     fleet: Detector,
     reference: np.ndarray,
-    run_length: float,
+    run_length: Any,
     seed: Seed,
-    block_length: np.ndarray | None = None,
+    hints: Hints = Hints(),  # noqa: B008
     mesh: Mesh | None = None,
+    *,
+    direct: bool = False,
 ) -> Calibration:
-    """Calibrate a detector with flat leaves on `reference` (time, streams, *observation)."""
-    check_number("run_length", run_length, "[2, 1e7]")
+    """Calibrate a detector with flat leaves on `reference` (time, streams, *observation).
+
+    Args:
+        run_length: One for all, or one for each stream.
+        direct: Simulate the run length itself, however long, with no allowance for a short reference.
+    """
+    wanted = np.broadcast_to(np.asarray(run_length, float), reference.shape[1])
+    simulated = wanted if direct else np.minimum(wanted, SIMULATED)
+    if np.ndim(run_length):  # a few values, so that streams can be simulated together
+        simulated = SIMULATED / 2 ** np.ceil(np.log2(SIMULATED / simulated))
+    plans = np.where(wanted > NEARBY * simulated, -simulated, simulated)
+    groups = [np.flatnonzero(plans == plan) for plan in np.unique(plans)]
+    if len(groups) < 2:
+        plan = plans[0] if len(plans) else 2
+        return _calibrate_alike(
+            fleet, reference, None if direct else wanted, abs(plan), plan < 0, seed, hints, mesh
+        )
+    parts = []
+    for group in groups:
+        some, known = jax.tree.map(operator.itemgetter(group), (fleet, hints))
+        parts.append(calibrate_fleet(some, reference[:, group], wanted[group], seed, known, mesh))
+    order = np.argsort(np.concatenate(groups))
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[order], *parts)
+
+
+def _calibrate_alike(
+    fleet: Detector,
+    reference: np.ndarray,
+    wanted: np.ndarray | None,
+    simulated: float,
+    far: bool,
+    seed: Seed,
+    hints: Hints,
+    mesh: Mesh | None,
+) -> Calibration:
+    """Search at the run length `simulated`, then extend that to `wanted`, with further trials if it is `far`."""
     scale, threshold = scale_of(fleet), threshold_of(fleet)
     key, mesh, name = np.asarray(key_words(seed)), flat_mesh(mesh, local=True), threshold.name
     count, backend = reference.shape[1], "scan"
@@ -149,12 +200,8 @@ def calibrate_fleet(
         used = min(width, count - first)
         values, sizes = _packed(reference[:, part])
         notes = _unusable(values, sizes)
-        tile, blocks = _prepare(
-            jax.tree.map(lambda a: a[part], fleet),
-            values,
-            sizes,
-            None if block_length is None else block_length[part],
-        )
+        tile, known = jax.tree.map(lambda a: a[part], (fleet, hints))
+        tile, blocks = _prepare(tile, known, values, sizes)
         if (notes == "").any():
             wide, values, sizes, blocks = jax.tree.map(
                 lambda a: padded(a, width), (tile, values, np.maximum(sizes, 1), blocks)
@@ -162,19 +209,28 @@ def calibrate_fleet(
             bootstrap = Bootstrap(values, sizes, blocks, key, backend, mesh)
 
             def simulate(thresholds: np.ndarray, trial: int, length: float) -> np.ndarray:
-                steps = math.ceil(length * run_length)
+                steps = math.ceil(length * simulated)
                 alarms = bootstrap.alarms(_with_leaf(wide, name, thresholds), trial, steps)
                 advance(used * length / threshold.simulated_alarms)
-                return alarms * (length * run_length / steps)
+                return alarms * (length * simulated / steps)
 
             found = search(scale, width, threshold.simulated_alarms, simulate)
-            thresholds = np.where(notes == "", scale.threshold(found.strictness)[:used], getattr(tile, name))
+            strictness = found.strictness
+            if wanted is not None:
+                aim = padded(wanted[part], width)
+                factor = aim * allowance(blocks, sizes, aim) / simulated
+                strictness = extended(
+                    scale, found, factor, threshold.simulated_alarms, simulate if far else None
+                )
+            thresholds = np.where(notes == "", scale.threshold(strictness)[:used], getattr(tile, name))
             tile = _with_leaf(tile, name, thresholds)
             missed = np.select([found.rate > 2, found.rate < 0.2], ["noisy", "quiet"], "")[:used]
             notes = np.where(notes == "", missed, notes)
+        if known.tolerance is not None:
+            tile = per_stream(tolerating(tile, known.tolerance, holiday_of(known.cycle)), (used,))
         tiles[first] = Calibration(tile, notes)
 
-    with progress("Calibrating", count) as advance:
+    with progress("Calibrating", count * (1 + far * sum(share for _, share in TRIALS))) as advance:
         spread(work, range(0, count, width), threads=backend == "native" or (mesh is None and on_cpu()))
     if not tiles:
         return Calibration(fleet, np.zeros(0, "U8"))
@@ -219,18 +275,20 @@ def _unusable(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     )
 
 
-def _prepare(
-    tile: Detector, values: np.ndarray, sizes: np.ndarray, given: np.ndarray | None
-) -> tuple[Detector, Blocks]:
+def _prepare(tile: Detector, hints: Hints, values: np.ndarray, sizes: np.ndarray) -> tuple[Detector, Blocks]:
     """Each stream's blocks, and the detector fitted to it. Streams of one size are done together."""
     groups, parts = [np.flatnonzero(sizes == size) for size in np.unique(sizes)], []
     for group in groups:
         observed = values[group, : sizes[group[0]]]
-        if given is None:
+        if hints.block_length is None:
             blocks = choose_blocks(observed)
         else:
-            blocks = Blocks.plain(np.clip(given[group], 1, max(1, observed.shape[1])))
-        part = fitted(jax.tree.map(lambda a, group=group: a[group], tile), observed, blocks.span)
+            blocks = Blocks.plain(np.clip(hints.block_length[group], 1, max(1, observed.shape[1])))
+        span = blocks.span if hints.cycle is None else np.maximum(blocks.span, hints.cycle[group])
+        part = jax.tree.map(operator.itemgetter(group), tile)
+        part = fitted(
+            part if hints.cycle is None else for_residuals(part, hints.cycle[group] > 0), observed, span
+        )
         parts.append((per_stream(part, (len(group),)), blocks))
     order = np.argsort(np.concatenate(groups))
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[order], *parts)

@@ -52,6 +52,8 @@ def scale_of(detector: Detector) -> Scale:
 class Found(NamedTuple):
     strictness: np.ndarray
     rate: np.ndarray  # of alarms near that strictness, relative to the wanted one
+    slope: np.ndarray  # of the log run length against strictness
+    blind: np.ndarray  # the shortest time between alarms, in run lengths
 
 
 def search(
@@ -74,10 +76,8 @@ def search(
 
     rates, noise = counts / lengths[:, None], 2.5 / math.sqrt(lengths[-1])
     quiet = np.where((tried > tried[-1]) & (rates <= 1), tried, scale.strictest).min(axis=0)
-    refined = np.maximum(
-        _estimate(scale, tried, counts, lengths[:, None])[0],
-        np.where(rates[-1] < 1 - noise, tried[-1], -np.inf),
-    )
+    refined, slope = _estimate(scale, tried, counts, lengths[:, None])
+    refined = np.maximum(refined, np.where(rates[-1] < 1 - noise, tried[-1], -np.inf))
     refined = np.where(np.abs(rates[-1] - 1) < noise / 2, (refined + tried[-1]) / 2, refined)
     noisy = rates[-1] > 1 + noise
     chosen = np.where(noisy, quiet, np.clip(refined, scale.loosest, scale.strictest))
@@ -85,7 +85,8 @@ def search(
     checked = np.where(noisy, chosen, tried[-1])[None]
     near = (tried >= checked) & (tried < checked + 0.05)
     bound = ((counts * near).sum(axis=0) + 3) / np.maximum((lengths[:, None] * near).sum(axis=0), 3)
-    return Found(chosen, np.where(noisy & (quiet == scale.strictest), rates[-1], np.minimum(bound, 1)))
+    rate = np.where(noisy & (quiet == scale.strictest), rates[-1], np.minimum(bound, 1))
+    return Found(chosen, rate, slope, 1 / rates.max(axis=0, initial=10))
 
 
 def _estimate(

@@ -171,3 +171,20 @@ def test_real_servers_are_quiet_and_their_changes_found(data_folder):
 
     run_length, levels, spreads = evaluate(load("asd"), *SETS["asd"])[:3]
     assert run_length >= 2500 and levels >= 0.95 and spreads >= 0.90
+
+
+@pytest.mark.slow
+def test_a_run_length_too_long_to_simulate_holds_by_brute_force():
+    random, state, alarms = np.random.default_rng(0), None, 0
+    tuned = jd.calibrate(jd.LevelSpread(), random.normal(size=(2000, 128)), 1e6)
+    for _ in range(16):
+        result = jd.run(tuned, random.standard_normal((50_000, 128), np.float32), state)
+        state, alarms = result.state, alarms + result.drift.sum()
+    assert 5e5 < 16 * 50_000 * 128 / alarms < 2e6
+
+
+def test_thresholds_rise_with_the_run_length_up_to_1e9():
+    reference = np.random.default_rng(0).normal(size=(2000, 16))
+    medians = [np.median(jd.calibrate(jd.LevelSpread(), reference, n).threshold) for n in (1e3, 1e6, 1e9)]
+    # A cumulative sum's run length grows by exp(2 * allowance) for each unit of threshold.
+    assert np.diff(medians) == pytest.approx([np.log(1000)] * 2, rel=0.3)
