@@ -10,6 +10,7 @@ import numpy as np
 
 import jaxdrift as jd
 from benchmarks.common import data_folder, describe_machine, print_table
+from benchmarks.cycles import alarms_of
 
 SETS = {"asd": (4032, 5000, 288), "smd": (11520, 20_000, 1440)}  # reference, run length, steps allowed
 INJECTIONS = 30  # per stream, of each kind
@@ -29,6 +30,11 @@ def calibrated(detector):
         return lambda data: jd.run(tuned, data).drift
 
     return prepare
+
+
+def monitored(reference, run_length):
+    """The default `Monitor`, which finds a daily cycle by counting rows."""
+    return alarms_of(None, reference, 1 + 2 * INJECTIONS, run_length=run_length)
 
 
 def published(detector, standardize=False):
@@ -74,11 +80,14 @@ if __name__ == "__main__":
             f"within {allowed:,} steps\n"
         )
         rivals = {
+            "The default `Monitor`": monitored,
             "LevelSpread, calibrated": None,
-            "Page-Hinkley, raw values": published(jd.PageHinkley()),
-            "Page-Hinkley, standardised": published(jd.PageHinkley(), standardize=True),
-            "ADWIN": published(jd.ADWIN()),
-            "KSWIN": published(jd.KSWIN()),
+            "Page-Hinkley, calibrated": calibrated(jd.PageHinkley()),
+            "ADWIN, calibrated": calibrated(jd.ADWIN()),
+            "KSWIN, calibrated": calibrated(jd.KSWIN()),
+            "Page-Hinkley, as published, standardised": published(jd.PageHinkley(), standardize=True),
+            "ADWIN, as published": published(jd.ADWIN()),
+            "KSWIN, as published": published(jd.KSWIN()),
             f"Every {run_length:,} steps": every,
         }
         found = {

@@ -19,7 +19,11 @@ def explained(detail: dict[str, np.ndarray], features: list[str] | None) -> Colu
         origin = detail["origin"].astype(np.float64)
         rows = {name: origin + detail[name] for name in ("before", "after")}
         rows["after"][np.abs(rows["after"]) < 1e-5 * np.abs(rows["before"])] = 0  # what is left is rounding
-        rows |= {"change": np.array(CHANGES)[detail["change"]], "size": detail["size"]}
+        rows |= {
+            "change": np.array(CHANGES)[detail["change"]],
+            "size": detail["size"],
+            "kind": detail["change"] + 1,
+        }
     elif "distances" in detail and features:
         distances = np.nan_to_num(detail["distances"])
         distances = distances.max(axis=1) if distances.ndim == 3 else distances
@@ -27,19 +31,8 @@ def explained(detail: dict[str, np.ndarray], features: list[str] | None) -> Colu
             "change": np.array([f"most in {features[i]}" for i in distances.argmax(axis=1)]),
             "size": distances.mean(axis=1),
         }
+    rows = rows if "age" in detail else {name: column for name, column in rows.items() if name != "kind"}
     return rows | ({"age": detail["age"]} if "age" in detail else {})
-
-
-def located(rows: Columns, times: np.ndarray | None, first_times: np.ndarray) -> Columns:
-    """`rows` with their times, and where each change began."""
-    index = rows["index"]
-    if "age" in rows:
-        rows["began"] = np.maximum(index + 1 - rows["age"], 0)
-    if times is not None:
-        # No history of times is kept, so the start is dated by the stream's mean interval.
-        interval = (times - first_times) / np.maximum(index, 1)
-        rows |= {"time": times, "began_time": times - interval * (index - rows.get("began", np.nan))}
-    return rows
 
 
 def alarm_frame(parts: list[Columns], names: list[str], time_kind: str | None) -> pl.DataFrame:

@@ -28,6 +28,7 @@ class Arrivals(NamedTuple):
     blocks: list[Block]
     time_kind: str | None  # "integer", "number", "datetime" or "utc"
     features: list[str] | None
+    zone: str | None = None  # that the times came in
 
 
 def as_times(column: pl.Series) -> tuple[np.ndarray, str]:
@@ -46,6 +47,19 @@ def as_times(column: pl.Series) -> tuple[np.ndarray, str]:
     if not np.isfinite(times).all():
         raise ValueError(f"the time column {column.name!r} is empty in row {np.isfinite(times).argmin()}")
     return times, kind
+
+
+def given_times(time: Any) -> tuple[np.ndarray, str]:
+    """As `as_times`, for one time or any sequence of them."""
+    if isinstance(time, pl.Series):
+        return as_times(time)
+    given = np.atleast_1d(np.asarray(time))
+    if (
+        given.dtype.kind == "M" and not np.isnat(given).any()
+    ):  # without polars, which would slow a live update
+        return given.astype("datetime64[us]").astype(np.float64), "datetime"
+    given = given.astype("datetime64[us]") if given.dtype.kind == "M" else given
+    return as_times(pl.Series("time", given.tolist() if given.dtype == object else given))
 
 
 def time_series(name: str, times: np.ndarray, kind: str | None) -> pl.Series:
@@ -76,9 +90,7 @@ def from_array(data: Any, time: Any, names: Any, vectors: bool) -> Arrivals:
         raise ValueError(f"stream holds {len(names)} names, which is not allowed: data has {count} streams")
     times, kind = None, None
     if time is not None:
-        given = np.atleast_1d(np.asarray(time))
-        given = given.astype("datetime64[us]") if given.dtype.kind == "M" else given
-        times, kind = as_times(pl.Series("time", given.tolist() if given.dtype == object else given))
+        times, kind = given_times(time)
         if len(times) != steps:
             raise ValueError(f"time holds {len(times)} times, which is not allowed: data has {steps} steps")
     features = list(_numbered(values.shape[2])) if vectors else None
@@ -155,6 +167,7 @@ class FrameReader:
     def read(self, data: Any, time: Any, stream: Any, value: Any) -> Arrivals:
         frame = as_frame(data)
         roles, columns, numbers = self._split(frame, time, stream, value)
+        zone = None if roles.time is None else getattr(columns[0].dtype, "time_zone", None)
         times, kind = (None, None) if roles.time is None else as_times(columns.pop(0))
         if not columns:
             blocks = [
@@ -177,7 +190,7 @@ class FrameReader:
                 self._keys = None
             if not self.vectors:
                 blocks = [_by_column(block, roles.value_names) for block in blocks]
-        return Arrivals(blocks, kind, list(roles.value_names) if self.vectors else None)
+        return Arrivals(blocks, kind, list(roles.value_names) if self.vectors else None, zone)
 
     def _split(self, frame: Frame, time: Any, *choices: Any) -> tuple[Roles, list[pl.Series], np.ndarray]:
         """The roles, the time and key columns, and the values."""

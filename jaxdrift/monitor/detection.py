@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdrift.calibration.calibrate import calibrate_fleet, unfitted
+from jaxdrift.calibration.calibrate import Hints, calibrate_fleet, unfitted
 from jaxdrift.detectors.contract import Detector, State
 from jaxdrift.engine.backends import choose_backend, runner_for
 from jaxdrift.engine.fleet import Layout, Rows, padded, per_stream, signal_shapes, state_shapes, zeros_for
@@ -64,23 +64,35 @@ class Detection:
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
         """The inverse of `arrays`."""
         self.fleet, self._state = filled("fleet", self.fleet, arrays), filled("state", self._state, arrays)
-        self.held.resize(len(self._state.seen))
         self.held.restore(arrays["held/sizes"], arrays["held/rows"])
 
-    def begin(self, places: np.ndarray, run_length: float | None) -> np.ndarray:
-        """Start watching `places`, calibrated on what they hold if there is a `run_length`. Returns the notes."""
-        fleet, notes = jax.tree.map(lambda a: padded(a, len(places)), self.plain), np.full(len(places), "")
-        if run_length is not None:
-            reference = self._observations(self.held.read(places), self.held.sizes[places])
-            self.held.clear(places)
-            fleet, notes = calibrate_fleet(fleet, reference, run_length, self.key)
+    def calibrate(
+        self,
+        places: np.ndarray,
+        rows: np.ndarray,
+        sizes: np.ndarray,
+        run_length: Any,
+        hints: Hints,
+        direct: bool,
+    ) -> np.ndarray:
+        """Start watching `places`, calibrated on their `rows` (rows, streams, ...). Returns the notes."""
+        fleet, reference = self._repeated(len(places)), self._observations(rows, sizes)
+        fleet, notes = calibrate_fleet(fleet, reference, run_length, self.key, hints, direct=direct)
+        self.begin(places, fleet)
+        return notes
+
+    def _repeated(self, count: int) -> Detector:
+        return jax.tree.map(lambda a: padded(a, count), self.plain)
+
+    def begin(self, places: np.ndarray, fleet: Detector | None = None) -> None:
+        """Start watching `places` with `fleet`, or with the detector as it was given."""
+        fleet = self._repeated(len(places)) if fleet is None else fleet
         state = self._runner_of(fleet, None, len(places)).state()
         jax.tree.map(
             lambda whole, part: whole.__setitem__(places, part),
             (self.fleet, self._released_state()),
             (fleet, state),
         )
-        return notes
 
     def _observations(self, rows: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """`rows` (rows, streams, ...) as the detector's observations, with NaN for an incomplete batch."""
@@ -93,8 +105,6 @@ class Detection:
 
     def advance(self, values: np.ndarray, at: Any, start: np.ndarray, lengths: np.ndarray) -> list[Alarms]:
         """Run the streams `at` over `values`, which is NaN outside each one's rows from `start` to `lengths`."""
-        if (start >= lengths).all():
-            return []
         if len(self.observation) < 2:
             return self._run(values, at)
         places, size = np.arange(len(self.held.sizes))[at], self.observation[0]
@@ -118,15 +128,7 @@ class Detection:
         count = len(self.held.sizes)
         if self._runner is None:
             self._runner = self._runner_of(self.fleet, self._state, count)
-        if isinstance(at, slice) and at.stop == count:
-            return self._runner.alarms(
-                Rows(values, Layout(len(values), (count,), self.observation)), self.fields
-            )
-        places = np.arange(count)[at]
-        if len(values) > 8 or 4 * len(places) < count:
-            rows = Rows(values, Layout(len(values), (len(places),), self.observation))
-            return self._runner.alarms_among(places, rows, self.fields)
-        # For a few steps of much of the fleet, gaps for the others cost less than moving the state.
-        spread, lanes = np.full((len(values), count, *self.observation), np.nan), np.zeros(count, int)
-        spread[:, places], lanes[places] = values, np.arange(len(places))
-        return [found._replace(streams=lanes[found.streams]) for found in self._run(spread, slice(0, count))]
+        rows = Rows(values, Layout(len(values), values.shape[1:2], self.observation))
+        if isinstance(at, slice):
+            return self._runner.alarms(rows, self.fields)
+        return self._runner.alarms_among(at, rows, self.fields)

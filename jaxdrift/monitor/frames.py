@@ -56,7 +56,9 @@ class PandasFrame:
         name, column = str(self.names[place]), self.frame.iloc[:, place]
         if column.dtype.kind == "M":
             times = pl.Series(name, column.to_numpy("datetime64[us]"))
-            return times.dt.replace_time_zone("UTC") if column.dt.tz else times
+            if not column.dt.tz:
+                return times
+            return times.dt.replace_time_zone("UTC").dt.convert_time_zone(getattr(column.dt.tz, "key", "UTC"))
         if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
             return pl.Series(name, column.to_numpy())
         cells = np.array(column, object)

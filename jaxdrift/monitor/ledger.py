@@ -33,6 +33,15 @@ COLUMNS: dict[str, Any] = {
     "stretch_missing": 0,
     "usual_rows": 0,
     "usual_missing": 0,
+    "start_time": np.nan,  # of the first observation
+    "wanted_rows": 0,  # in a reference that has been lengthened
+    "ready_time": np.nan,
+    # From the reference:
+    "run_length": np.nan,
+    "interval": np.nan,
+    "cycle": 0.0,  # observations in the shortest one
+    "level": np.nan,
+    "scale": np.nan,
 }
 
 
@@ -71,6 +80,7 @@ class Ledger:
             self.names = self.names + names
             self.columns = {c: np.append(a, np.full(len(names), COLUMNS[c])) for c, a in self.columns.items()}
             self.to_skip = np.append(self.to_skip, np.zeros(len(names), int))
+            self._cached = ((), np.zeros(0, int))  # it may hold a slice that is no longer all the streams
 
     def keep(self, kept: np.ndarray) -> None:
         names, columns, to_skip = (
@@ -262,7 +272,7 @@ class Ledger:
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
         """The inverse of `arrays`."""
         self.add(json.loads(arrays["names"].tobytes()))
-        self.columns = {name: arrays[f"ledger/{name}"] for name in COLUMNS}
+        self.columns = {name: arrays.get(f"ledger/{name}", blank) for name, blank in self.columns.items()}
 
     def silent(self, clock: int, timed: bool) -> np.ndarray:
         """Which streams have sent no row for 10 of their usual intervals, while others have."""

@@ -17,11 +17,11 @@ def described(alarm: dict[str, object]) -> str:
     change, before, after = alarm.get("change"), alarm.get("before"), alarm.get("after")
     if not isinstance(before, float) or not isinstance(after, float):
         return str(change or "")
-    if alarm["detector"] == "missing":
+    if str(change).startswith("missing"):
         return f"{change} from {before:.0%} to {after:.0%}"
     # As many digits as it takes to tell the two apart.
     digits = next((n for n in range(3, 16) if abs(after - before) > 10.0 ** (2 - n) * abs(before)), 3)
-    return f"{change} from {before:.{digits}g} to {after:.{digits}g}"
+    return f"{change} from {float(f'{before:.{digits}g}'):.15g} to {float(f'{after:.{digits}g}'):.15g}"
 
 
 def overview(alarms: pl.DataFrame, status: pl.DataFrame, by_chance: float | None) -> list[str]:
@@ -47,6 +47,38 @@ def overview(alarms: pl.DataFrame, status: pl.DataFrame, by_chance: float | None
     if len(drifts) < len(alarms):
         lines.append(f"{_many(len(alarms) - len(drifts), 'jump')} in the share of missing values.")
     return lines
+
+
+def outcomes(changes: pl.DataFrame, incidents: pl.DataFrame) -> list[str]:
+    """A sentence on what came of the changes, if there are any."""
+    counts = dict(changes["outcome"].value_counts().iter_rows())
+    words = {"lasting": "lasting", "open": "still open", "passed": "passed"}
+    parts = ", ".join(f"{counts[name]:,} {text}" for name, text in words.items() if name in counts)
+    return [f"{_many(len(changes), 'change')} in {_many(len(incidents), 'incident')}: {parts}."] * bool(
+        counts
+    )
+
+
+def incident_words(incidents: pl.DataFrame, changes: pl.DataFrame) -> pl.DataFrame:
+    """`incidents`, in which one that has a single change tells that change's before and after.
+
+    `streams` becomes text, such as "12 of 161" where the others have come back.
+    """
+    alone = changes.filter(
+        pl.col("incident").is_unique(), pl.col("incident").is_in(incidents["incident"].implode())
+    )
+    words = {row["incident"]: described(row) for row in alone.iter_rows(named=True)}
+    told = [words.get(number, change) for number, change in incidents["incident", "change"].iter_rows()]
+    holding = dict(
+        changes.filter(pl.col("outcome") != "passed").group_by("incident").agg(pl.n_unique("stream")).rows()
+    )
+    counts = [
+        f"{holding[number]:,} of {count:,}" if holding.get(number, count) < count else f"{count:,}"
+        for number, count in incidents["incident", "streams"].iter_rows()
+    ]
+    return incidents.with_columns(
+        change=pl.Series(told, dtype=pl.String), streams=pl.Series(counts, dtype=pl.String)
+    )
 
 
 def _many(count: int, noun: str) -> str:

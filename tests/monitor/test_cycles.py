@@ -1,0 +1,133 @@
+import datetime
+
+import numpy as np
+import polars as pl
+import pytest
+
+import jaxdrift as jd
+from benchmarks import cycles as benchmark
+
+HOURS = np.arange(10 * 168)
+TIMES = np.datetime64("2026-01-05", "us") + HOURS * np.timedelta64(1, "h")
+DAILY = 1 + 0.8 * np.sin(2 * np.pi * HOURS / 24)
+WEEKLY = DAILY * np.where(HOURS % 168 >= 120, 0.5, 1)
+
+
+def kinds():
+    random = np.random.default_rng(0)
+    return {
+        "noise": random.normal(size=len(HOURS)),
+        "daily": random.poisson(100 * DAILY),
+        "weekly": random.poisson(100 * WEEKLY),
+        "below zero": random.normal(10 * (DAILY - 1)),
+        "sparse": random.poisson(0.5 * DAILY),
+    }
+
+
+def test_a_cycle_is_used_only_where_it_predicts():
+    monitor = jd.Monitor(reference="4w", run_length=1e5)
+    assert monitor.update(pl.DataFrame({"time": TIMES, **kinds()})).is_empty()
+    assert monitor.status()["cycles"].to_list() == [None, "1d", "1d,1w", "1d", "1d"]
+    band = monitor.expected("weekly", TIMES)
+    assert band["expected"].to_numpy() == pytest.approx(100 * WEEKLY, abs=20)
+    assert 0.88 < pl.Series(kinds()["weekly"]).is_between(band["low"], band["high"]).mean() < 0.99
+
+
+@pytest.mark.parametrize("timed", [True, False])
+@pytest.mark.parametrize("detector", [None, jd.PageHinkley()])
+def test_a_change_within_the_cycles_swing_is_found(timed, detector):
+    values = np.random.default_rng(0).poisson(
+        np.outer(100 * WEEKLY * np.where(HOURS >= 1200, 0.7, 1), np.ones(20))
+    )
+    monitor = jd.Monitor(detector, 1e5, reference=672)
+    alarms = monitor.update(values, time=TIMES if timed else None)
+    assert (
+        alarms.filter(pl.col("index").is_between(1200, 1200 + (96 if detector is None else 480)))[
+            "stream"
+        ].n_unique()
+        == 20
+    )
+    found = monitor.changes().filter(outcome="lasting", change="level down")
+    assert len(found) >= 18 and (found["after"] / found["before"]).median() == pytest.approx(0.7, abs=0.03)
+
+
+def test_a_gap_does_not_shift_the_profile():
+    frame = pl.DataFrame({"time": TIMES, **kinds()})
+    assert jd.Monitor(reference="4w", run_length=1e5).update(pl.concat([frame[:900], frame[935:]])).is_empty()
+
+
+def test_a_profile_follows_local_time_through_a_change_of_clocks():
+    times = pl.datetime_range(
+        datetime.datetime(2026, 2, 16), datetime.datetime(2026, 4, 20), "1h", time_zone="UTC", eager=True
+    )
+    hour = times.dt.convert_time_zone("Europe/Paris").dt.hour().to_numpy()
+    frame = pl.DataFrame({"time": times, "x": np.random.default_rng(0).normal(100 * (hour == 9))})
+    for zone, follows in (("Europe/Paris", True), (None, False)):
+        monitor = jd.Monitor(reference="4w", timezone=zone)
+        monitor.update(frame)
+        error = (monitor.expected("x", times)["expected"] - frame["x"]).abs()
+        assert error[:900].max() < 10 and (error[-400:].max() < 10) == follows
+
+
+def test_a_reference_too_short_for_a_cycle_is_noted_or_by_default_lengthened():
+    times = TIMES[0] + np.arange(6000) * np.timedelta64(1, "m")
+    values = np.random.default_rng(0).normal(10 * np.sin(2 * np.pi * np.arange(6000) / 1440))[:, None]
+    fixed, default = jd.Monitor(reference=1000), jd.Monitor()
+    fixed.update(values, time=times), default.update(values, time=times)
+    assert fixed.status()["note", "cycles"].row(0) == ("cycle", None)
+    assert default.status()["note", "cycles", "reference_rows"].row(0) == (None, "1d", 3 * 1440)
+
+
+def test_a_fleets_rate_is_shared_among_its_streams():
+    monitor = jd.Monitor(false_alarms="1/week", reference=datetime.timedelta(weeks=4))
+    monitor.update(np.random.default_rng(0).normal(size=(len(HOURS), 30)), time=TIMES)
+    assert monitor.expected_alarms() == pytest.approx(6, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"reference": "4 fortnights"}, "a duration is written like"),
+        ({"false_alarms": "often"}, "a rate is written like"),
+        ({"false_alarms": "1/week", "run_length": 99}, "only one of them"),
+        ({"timezone": "Mars/Olympus"}, "Europe/Paris"),
+        ({"run_length": 2e9}, "run_length"),
+        ({"cycles": ["1d", 288]}, "cycles"),
+        ({"run_length": "90d"}, "needs rows with dates"),
+    ],
+)
+def test_a_bad_option_is_explained(options, words):
+    with pytest.raises(ValueError, match=words):
+        jd.Monitor(**options).update(np.zeros((3, 1)))
+
+
+def test_halved_routes_last_and_tripled_hours_pass(data_folder):
+    ((times, values, rows),) = benchmark.taxi()
+    chosen = np.random.default_rng(0).permutation(values.shape[1])
+    values[1000:, chosen[:40]] *= 0.5
+    values[1000:1030, chosen[40:60]] *= 3
+    monitor = jd.Monitor(reference=rows)
+    monitor.update(values, time=times)
+    lasting, stream = monitor.changes().filter(outcome="lasting"), pl.col("stream").cast(int)
+    halved = lasting.filter(stream.is_in(chosen[:40].tolist()), change="level down")
+    assert halved["stream"].n_unique() >= 36 and halved["incident"].value_counts()["count"].max() >= 30
+    assert lasting.filter(stream.is_in(chosen[40:60].tolist()))["stream"].n_unique() <= 3
+
+
+def test_march_2020_is_aucklands_first_incident(data_folder):
+    times, values, _ = benchmark.read("auckland")
+    monitor = jd.Monitor()
+    monitor.update(values, time=times)
+    first = monitor.incidents().row(0, named=True)
+    assert (f"{first['began_time']:%Y-%m}", first["change"], first["outcome"]) == (
+        "2020-03",
+        "level down",
+        "lasting",
+    )
+    assert first["streams"] >= 10
+
+
+@pytest.mark.parametrize(("sets", "least"), [(benchmark.taxi, (150, 0.8)), (benchmark.auckland, (100, 0.75))])
+def test_the_score_on_real_traffic(data_folder, sets, least):
+    days, found, bursts = benchmark.score(sets())
+    assert days >= least[0] and found >= least[1] and bursts <= 0.03
