@@ -132,7 +132,7 @@ class Inputs:
         """The times and values of a few streams, read again. Features are standardised to share an axis."""
         found: dict[str, list[tuple[Any, np.ndarray]]] = {}
         for _, given in self.updates():
-            blocks, kind, _ = FrameReader(self.vectors).read(
+            blocks, kind, *_ = FrameReader(self.vectors).read(
                 *(given[a] for a in ("frame", "time", "stream", "value"))
             )
             for block in blocks:

@@ -3,14 +3,16 @@
 import ast
 import dataclasses
 import inspect
+import math
 from collections.abc import Callable
 from functools import wraps
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 import typer
 from typer import Option
 
+from jaxdrift._core.durations import duration, written
 from jaxdrift._core.parameters import check_choice
 from jaxdrift.detectors.catalogue import DETECTORS, ESTIMATORS
 from jaxdrift.tables.options import Options
@@ -35,9 +37,10 @@ DetectorName = Annotated[
     ),
 ]
 RunLength = Annotated[
-    int | None,
+    str | None,
     Option(
-        metavar="STEPS", help="Calibrate each stream to one false alarm in this many steps. [default: 5000]"
+        metavar="STEPS|DURATION",
+        help="Calibrate each stream to one false alarm in this many steps, or in a time such as 90d. [default: 5000]",
     ),
 ]
 BatchSize = Annotated[
@@ -83,26 +86,95 @@ _READING: dict[str, Any] = {
 }
 
 
-def reads_tables(command: Callable[..., None]) -> Callable[..., None]:
-    """Give `command` the reader's options, which it receives together as `reading`."""
+_ALARMING: dict[str, Any] = {
+    "false_alarms": Annotated[
+        str | None,
+        Option(
+            metavar="RATE", help="False alarms for the whole fleet, such as 1/week, in place of --run-length."
+        ),
+    ],
+    "min_change": Annotated[
+        str | None,
+        Option(metavar="SHARE", help="Ignore changes below this share of the usual level, such as 10%."),
+    ],
+    "cycles": Annotated[
+        str | None,
+        Option(
+            metavar="auto|none|1d,1w",
+            help="Cycles to take out, where the reference shows them. [default: auto]",
+        ),
+    ],
+    "timezone": Annotated[
+        str | None, Option(metavar="NAME", help="Whose wall clock the cycles follow, such as Europe/Paris.")
+    ],
+    "show": Annotated[
+        Literal["alarms", "changes", "incidents"] | None,
+        Option(help="What to print. [default: incidents for a table on a terminal, and otherwise alarms]"),
+    ],
+}
 
-    @wraps(command)
-    def with_options(**arguments: Any) -> None:
-        given = {name: arguments.pop(name) for name in _READING}
-        given |= {name: tuple(given[name] or ()) for name in ("stream", "value")}
-        given["delimiter"] = {"tab": "\t", "\\t": "\t"}.get(given["delimiter"], given["delimiter"])
-        if given["delimiter"] is not None and len(given["delimiter"]) != 1:
-            raise typer.BadParameter("it must be one character, or tab", param_hint="--delimiter")
-        command(**arguments, reading=Options(**given))
 
-    own = [p for p in inspect.signature(command).parameters.values() if p.name != "reading"]
-    more = [
-        inspect.Parameter(n, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=a)
-        for n, a in _READING.items()
-    ]
-    with_options.__signature__ = inspect.Signature(own + more)  # type: ignore[attr-defined]
-    with_options.__annotations__ = {p.name: p.annotation for p in own + more}
-    return with_options
+class Alarming(NamedTuple):
+    """What to alarm on and what to print, as typed."""
+
+    false_alarms: str | None = None
+    min_change: str | None = None
+    cycles: str | None = None
+    timezone: str | None = None
+    show: str | None = None
+
+
+def option_group(argument: str, options: dict[str, Any], build: Callable[..., Any]) -> Callable[..., Any]:
+    """A decorator that gives a command `options`, which it receives together as `argument`."""
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @wraps(command)
+        def with_options(**arguments: Any) -> None:
+            built = build(**{name: arguments.pop(name) for name in options})
+            command(**arguments, **{argument: built})
+
+        own = [p for p in inspect.signature(command).parameters.values() if p.name != argument]
+        more = [
+            inspect.Parameter(n, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=a)
+            for n, a in options.items()
+        ]
+        with_options.__signature__ = inspect.Signature(own + more)  # type: ignore[attr-defined]
+        with_options.__annotations__ = {p.name: p.annotation for p in own + more}
+        return with_options
+
+    return decorate
+
+
+def _reading(**given: Any) -> Options:
+    given |= {name: tuple(given[name] or ()) for name in ("stream", "value")}
+    given["delimiter"] = {"tab": "\t", "\\t": "\t"}.get(given["delimiter"], given["delimiter"])
+    if given["delimiter"] is not None and len(given["delimiter"]) != 1:
+        raise typer.BadParameter("it must be one character, or tab", param_hint="--delimiter")
+    return Options(**given)
+
+
+reads_tables = option_group("reading", _READING, _reading)
+raises_alarms = option_group("alarming", _ALARMING, Alarming)
+
+
+def count_or_duration(flag: str, text: str) -> Any:
+    """A number, or a duration in the form that a monitor stores."""
+    try:
+        number = float(text.replace("_", ""))
+    except ValueError:
+        return written(duration(flag, text))
+    return int(number) if number.is_integer() else number
+
+
+def share(flag: str, text: str) -> float:
+    """0.1 for "10%" or "0.1"."""
+    try:
+        number = float(text.strip().removesuffix("%"))
+    except ValueError:
+        number = math.nan
+    if not 0 <= number < (math.inf if "%" in text else 1):
+        raise ValueError(f"{flag} {text} is not allowed: write a share like 10% or 0.1")
+    return number / 100 if "%" in text else number
 
 
 def named(flag: str, name: str, kinds: dict[str, Any]) -> Any:

@@ -81,6 +81,8 @@ def write(frame: pl.DataFrame, form: str) -> None:
     else:
         columns = []
         for column in frame.get_columns():
+            if column.dtype == pl.List:
+                column = column.list.join(", ")
             if column.dtype == pl.String:
                 # A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first.
                 column = pl.Series(column.name, [text and printable(text) for text in column], pl.String)

@@ -3,16 +3,16 @@
 import contextlib
 import dataclasses
 import glob
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import filelock
 
-from jaxdrift.cli.options import configured, named
-from jaxdrift.detectors.catalogue import DETECTORS, name_of
+from jaxdrift.cli.options import Alarming, configured, count_or_duration, named, share
+from jaxdrift.detectors.catalogue import DETECTORS, default_detector, name_of
 from jaxdrift.detectors.interface import threshold_of
-from jaxdrift.detectors.level_spread.detector import LevelSpread
 from jaxdrift.monitor.monitor import Monitor
 from jaxdrift.monitor.settings import as_settings
 from jaxdrift.tables.options import Options
@@ -24,40 +24,63 @@ class MonitorOptions:
 
     detector: str | None
     settings: list[str] | None
-    run_length: int | None
+    run_length: str | None
     reference: str | None
     batch_size: int | None
     seed: int | None
     reading: Options
-
-    @property
-    def reference_rows(self) -> int | None:
-        return int(self.reference) if self.reference and self.reference.lstrip("-").isdecimal() else None
+    alarming: Alarming
 
     @property
     def reference_file(self) -> Path | None:
-        return Path(self.reference) if self.reference and self.reference_rows is None else None
+        text = self.reference
+        if not text or text.lstrip("-").isdecimal():
+            return None
+        return (
+            Path(text) if Path(text).is_file() or not re.fullmatch(r"([\d.]+ ?[a-z]{1,7} ?)+", text) else None
+        )
 
-    def new(self, rows: int | None = None, metadata: dict[str, Any] | None = None) -> Monitor:
+    def arguments(self) -> dict[str, Any]:
+        """Those of `Monitor` that were given, but for the detector."""
+        alarming, cycles = self.alarming, self.alarming.cycles
+        given = {
+            "run_length": self.run_length and count_or_duration("--run-length", self.run_length),
+            "batch_size": self.batch_size,
+            "seed": self.seed,
+            "false_alarms": alarming.false_alarms,
+            "min_change": alarming.min_change and share("--min-change", alarming.min_change),
+            "timezone": alarming.timezone,
+        }
+        if self.reference and not self.reference_file:
+            given["reference"] = count_or_duration("--reference", self.reference)
+        given = {name: value for name, value in given.items() if value is not None}
+        if cycles in ("auto", "none"):
+            given["cycles"] = None if cycles == "none" else cycles
+        elif cycles is not None:
+            given["cycles"] = [count_or_duration("--cycles", period) for period in cycles.split(",")]
+        if "run_length" in given and "false_alarms" in given:
+            raise ValueError("--false-alarms takes the place of --run-length: give only one of them")
+        return given
+
+    def new(self, rows: Any = None, metadata: dict[str, Any] | None = None) -> Monitor:
         """A monitor with these options, or with `rows` as its reference and another's `metadata`."""
         detector = configured(
-            named("--detector", self.detector, DETECTORS) if self.detector else LevelSpread(), self.settings
+            named("--detector", self.detector, DETECTORS) if self.detector else default_detector(),
+            self.settings,
         )
-        run_length = 5000 if self.run_length is None and self.detector is None else self.run_length
-        if run_length is None and self.reference:
+        given = self.arguments() | ({} if rows is None else {"reference": rows})
+        calibrated = self.detector is None or "run_length" in given or "false_alarms" in given
+        if not calibrated and self.reference:
             raise ValueError("--reference is for calibration: add --run-length, or leave out --detector")
         threshold = threshold_of(detector).name
-        if run_length is not None and any(
+        if calibrated and any(
             s.partition("=")[0].strip().replace("-", "_") == threshold for s in self.settings or ()
         ):
             raise ValueError(
                 f"calibration would replace --set {threshold}: give --detector {name_of(detector)} with "
                 "no --run-length"
             )
-        sizes = {} if self.batch_size is None else {"batch_size": self.batch_size}
-        monitor = Monitor(
-            detector, run_length, reference=rows or self.reference_rows, seed=self.seed or 0, **sizes
-        )
+        monitor = Monitor(detector, **(given if calibrated else given | {"run_length": None}))
         reference = self.reference_file and self.reference_file.name
         options = self._columns() | {"--seed": self.seed or 0, "--reference": reference}
         monitor.metadata.update(metadata or {"options": options})
@@ -71,27 +94,17 @@ class MonitorOptions:
         }
 
     def check(self, monitor: Monitor, path: Path) -> None:
-        stored = {
-            "--detector": name_of(monitor.detector),
-            "--run-length": monitor.run_length,
-            "--batch-size": monitor.batch_size,
-        }
+        stored = {"--detector": name_of(monitor.detector), **_as_flags(monitor.options)}
         stored |= monitor.metadata.get("options", {})
         stored["--reference"] = stored.get("--reference") or monitor.reference
-        given = {
-            "--run-length": self.run_length,
-            "--batch-size": self.batch_size,
-            "--seed": self.seed,
-            **self._columns(),
+        given = _as_flags(self.arguments()) | {
+            flag: names for flag, names in self._columns().items() if names
         }
-        given["--reference"] = self.reference_file.name if self.reference_file else self.reference_rows
-        given["--detector"] = self.detector and name_of(named("--detector", self.detector, DETECTORS))
-        for flag, value in given.items():
-            if value is not None and flag in stored and value != stored[flag]:
-                raise ValueError(
-                    f"{flag} {value} contradicts {path}, which has {stored[flag]}; leave it out, or use a "
-                    "new --state"
-                )
+        if self.reference_file:
+            given["--reference"] = self.reference_file.name
+        if self.detector:
+            given["--detector"] = name_of(named("--detector", self.detector, DETECTORS))
+        check_same(given, stored, path)
         if as_settings(configured(monitor.detector, self.settings)) != as_settings(monitor.detector):
             raise ValueError(
                 f"--set contradicts {path}, which has {monitor.detector}; leave it out, or use a new --state"
@@ -105,6 +118,22 @@ class MonitorOptions:
             for name in ("stream", "value")
         }
         return dataclasses.replace(self.reading, time=stored.get("--time") or self.reading.time, **columns)  # type: ignore[arg-type]
+
+
+def _as_flags(arguments: dict[str, Any]) -> dict[str, Any]:
+    return {f"--{name.replace('_', '-')}": value for name, value in arguments.items()}
+
+
+def check_same(given: dict[str, Any], stored: dict[str, Any], path: Path) -> None:
+    """Raise a ValueError for the first flag that contradicts the checkpoint at `path`."""
+    for flag, value in given.items():
+        other = stored.get(flag, value)
+        if flag == "--cycles" and isinstance(value, list) and isinstance(other, list):
+            value, other = set(value), set(other)
+        if (value or None) != (other or None):
+            raise ValueError(
+                f"{flag} {value} contradicts {path}, which has {other}; leave it out, or use a new --state"
+            )
 
 
 @contextlib.contextmanager

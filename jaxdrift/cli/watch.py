@@ -11,7 +11,8 @@ from typer import Option
 from jaxdrift.cli import options as shared
 from jaxdrift.cli.inputs import arguments
 from jaxdrift.cli.output import listed, notify, write
-from jaxdrift.cli.scan import explain_status, learn, repeated_rows
+from jaxdrift.cli.results import Revisions, explain_status, repeated_rows
+from jaxdrift.cli.scan import learn
 from jaxdrift.cli.state import MonitorOptions, opened
 from jaxdrift.cli.stdin import arriving_lines
 from jaxdrift.detectors.interface import refusals
@@ -22,15 +23,18 @@ from jaxdrift.tables.options import Options
 Reference = Annotated[
     str | None,
     Option(
-        metavar="ROWS|FILE",
-        help="Calibrate on this many of each stream's first observations, or on a file. [default: 1000]",
+        metavar="ROWS|DURATION|FILE",
+        help="Calibrate on this many of each stream's first observations, on a time such as 4w, or on a file. "
+        "[default: 1000, or more for a cycle]",
     ),
 ]
 
 
+@shared.raises_alarms
 @shared.reads_tables
 def watch(
     reading: Options,
+    alarming: shared.Alarming,
     detector: shared.DetectorName = None,
     settings: shared.Settings = None,
     reference: Reference = None,
@@ -54,7 +58,7 @@ def watch(
     fail_on_drift: shared.FailOnDrift = False,
 ) -> None:
     """Watch CSV or JSON Lines on standard input, and print alarms as JSON Lines."""
-    chosen = MonitorOptions(detector, settings, run_length, reference, batch_size, seed, reading)
+    chosen = MonitorOptions(detector, settings, run_length, reference, batch_size, seed, reading, alarming)
     with opened(chosen, state) as (monitor, new):
         reading, bad_lines, alarms = chosen.reading_for(monitor), 0, 0
         if new and chosen.reference_file:
@@ -66,6 +70,7 @@ def watch(
             bad_lines += 1
             notify(f"line {line} is skipped: {cause[:300]}", "warning")
 
+        revisions = Revisions(monitor, alarming.show) if alarming.show in ("changes", "incidents") else None
         metrics = None
         if metrics_port is not None:
             from jaxdrift.cli.metrics import Metrics
@@ -79,7 +84,7 @@ def watch(
             if table is not None:
                 found = monitor.update(**arguments(table))
                 # Before any save, so that a crash may repeat an alarm but cannot lose one.
-                write(found, "jsonl")
+                write(found, "jsonl") if revisions is None else revisions.print()
                 alarms += len(found)
             now = clock.monotonic()
             if state is not None and reader.number > saved_line and now - saved_at >= save_every:

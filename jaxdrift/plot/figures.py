@@ -17,7 +17,7 @@ POINTS = 900  # drawn for one stream, however long
 NAMED_ROWS, MOST_ROWS, COLUMNS = 40, 100, 100
 
 
-def _axes(ax: Axes | None, height: float) -> Axes:
+def plain_axes(ax: Axes | None, height: float) -> Axes:
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -26,7 +26,7 @@ def _axes(ax: Axes | None, height: float) -> Axes:
     return ax
 
 
-def _positions(ax: Axes, times: Any) -> np.ndarray:
+def positions(ax: Axes, times: Any) -> np.ndarray:
     """`times` as numbers along the x axis, which is labelled to suit."""
     times = np.asarray(times)
     if times.dtype.kind != "M":
@@ -54,8 +54,8 @@ def stream(
         raise ValueError(
             f"values of shape {values.shape} is not allowed: it must be (time,) or (time, features)"
         )
-    ax = _axes(ax, 2.4)
-    x = _positions(ax, np.arange(len(values)) if times is None else times)
+    ax = plain_axes(ax, 2.4)
+    x = positions(ax, np.arange(len(values)) if times is None else times)
     if not isinstance(alarms, pl.DataFrame):
         flags = np.zeros(len(values), bool) if alarms is None else np.asarray(alarms)
         if flags.shape != (len(values),) or flags.dtype != bool:
@@ -117,7 +117,7 @@ def fleet(alarms: Any, *, span: tuple[Any, Any] | None = None, ax: Axes | None =
         drift = np.asarray(alarms)
         steps, streams = np.nonzero(drift.reshape(len(drift), -1))
         alarms, span = pl.DataFrame({"stream": streams.astype(str), "index": steps}), span or (0, len(drift))
-    ax = _axes(ax, 3.6)
+    ax = plain_axes(ax, 3.6)
     if alarms.is_empty():
         ax.set_axis_off()
         ax.text(0.5, 0.5, "No alarms", ha="center", va="center", transform=ax.transAxes)
@@ -126,10 +126,10 @@ def fleet(alarms: Any, *, span: tuple[Any, Any] | None = None, ax: Axes | None =
     alarms = alarms.sort(along, maintain_order=True)
     names = alarms["stream"].unique(maintain_order=True)
     x, y = (
-        _positions(ax, alarms[along].to_numpy()),
+        positions(ax, alarms[along].to_numpy()),
         alarms["stream"].cast(pl.Enum(names)).to_physical().to_numpy(),
     )
-    ends = x if span is None else np.concatenate([x, _positions(ax, span)])
+    ends = x if span is None else np.concatenate([x, positions(ax, span)])
     low, high = ends.min(), ends.max() + (ends.max() == ends.min())
     counts = np.histogram2d(y, x, [min(len(names), MOST_ROWS), COLUMNS], [(0, len(names)), (low, high)])[0]
 
@@ -158,7 +158,7 @@ def fleet(alarms: Any, *, span: tuple[Any, Any] | None = None, ax: Axes | None =
 
 def curve(found: Any, *, ax: Axes | None = None) -> Axes:
     """The curve of one window from `locate`, with the change that it found."""
-    ax = _axes(ax, 2.4)
+    ax = plain_axes(ax, 2.4)
     ax.plot(found.curve, color=INK)
     label = f"change at row {found.index}" + f", p = {found.pvalue:.3g}" * bool(np.isfinite(found.pvalue))
     ax.axvline(found.index, color=ALARM, label=label)

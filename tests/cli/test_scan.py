@@ -1,4 +1,5 @@
 import json
+import sys
 from pathlib import Path
 
 import filelock
@@ -125,6 +126,9 @@ def test_a_multivariate_detector_takes_a_stream_per_key(command, options):
         ("scan t.csv --set threshold=7", "calibration would replace"),
         ("scan t.csv --value y", "--value 'y' is not a column"),
         ("scan t.csv t.csv", "2 files are named 't'"),
+        ("scan t.csv --min-change 10", "10% or 0.1"),
+        ("scan t.csv --run-length soon", "a duration is written like"),
+        ("scan t.csv --reference 4w", "needs rows with dates"),
         ("scan t.csv --report t.csv", "overwrite"),
         ("scan t.csv --state t.csv", "not a checkpoint"),
     ],
@@ -182,3 +186,44 @@ def test_multivariate_detectors_run_on_real_tables(command, data_folder, detecto
     outcome = command(f"scan --format csv --detector {detector}", data_folder / "tables" / f"{table}.csv")
     assert outcome.status == 0 and set(outcome.rows["stream"]) == {table}
     assert (outcome.rows["index"] < 9000).any() and (outcome.rows["index"] > 9000).any()
+
+
+def cyclic_fleet():
+    hours = np.arange(1200)
+    mean = np.outer(100 + 80 * np.sin(2 * np.pi * hours / 24), np.ones(6)) * np.where(
+        hours[:, None] >= 900, [[0.5] * 5 + [1]], 1
+    )
+    frame = pl.DataFrame(np.random.default_rng(0).poisson(mean), list("abcdef"))
+    frame.with_columns(time=np.datetime64("2026-01-05", "us") + hours * np.timedelta64(1, "h")).write_csv(
+        "t.csv"
+    )
+
+
+def test_changes_and_incidents_can_be_shown(command, monkeypatch):
+    cyclic_fleet()
+    scan = "scan t.csv --reference 4w --false-alarms 1/year --min-change 10% --cycles 1d --timezone UTC"
+    changes = command(f"{scan} --show changes --format csv").rows
+    assert sorted(changes["stream", "change", "outcome"].rows()) == [
+        (name, "level down", "lasting") for name in "abcde"
+    ]
+    incident = json.loads(command(f"{scan} --show incidents --format jsonl").out)
+    assert (incident["streams"], len(incident["examples"])) == (5, 3) and set(changes["incident"]) == {
+        incident["incident"]
+    }
+    assert command(scan).out.startswith("stream ")
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    assert command(scan).out.splitlines()[1].split()[2:6] == ["lasting", "5", "level", "down"]
+
+
+def test_a_state_knows_a_duration_in_other_words(command):
+    cyclic_fleet()
+    assert command("scan t.csv --state s --reference 4w --run-length 90d --cycles 1d,1w").status == 0
+    assert command("scan t.csv --state s --reference 28d --run-length 2160h --cycles 7d,24h").status == 0
+    for option in (
+        "--reference 3w",
+        "--cycles none",
+        "--min-change 5%",
+        "--false-alarms 1/day",
+        "--timezone UTC",
+    ):
+        assert "contradicts" in command(f"scan t.csv --state s {option}").err

@@ -58,3 +58,29 @@ def test_the_report_works_in_a_browser_at_10000_streams(tmp_path):
         page.get_by_role("searchbox").fill("model 777")
         assert cells.count() == 11 and not errors
         browser.close()
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not installed")
+def test_the_report_leads_with_incidents_and_folds_what_passed(tmp_path):
+    from playwright.sync_api import sync_playwright
+
+    names, data = [HOSTILE, *"abcdefg"], np.random.default_rng(0).normal(size=(1600, 8))
+    data[1200:, :5] += [9, 8, 7, 6, 5]
+    data[1400:1440, 6] -= 50
+    monitor = jd.Monitor(run_length=1e6)
+    alarms, rows = (
+        monitor.update(data, stream=names),
+        {n: (None, v) for n, v in zip(names, data.T, strict=True)},
+    )
+    jd.plot.report(tmp_path / "r.html", alarms, monitor.status(), rows, monitor=monitor)
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        page = browser.new_page(offline=True)
+        page.goto((tmp_path / "r.html").as_uri())
+        assert page.title() == "Drift report" and "would be expected" in page.inner_text("body")
+        assert page.inner_text(".incident h3").startswith("5 streams: level up lasting")
+        assert HOSTILE in page.inner_text(".incident") and page.locator(".incident img").count() == 3
+        assert not page.locator(".folded li").is_visible()
+        page.get_by_text("Passed (1)").click()
+        assert "f: level down" in page.inner_text(".folded li")
+        browser.close()

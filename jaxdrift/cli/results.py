@@ -1,0 +1,142 @@
+"""What the commands that run a monitor print, and their report."""
+
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from jaxdrift.calibration.calibrate import NOTES
+from jaxdrift.cli.output import as_table, listed, notify, put, readable, write
+from jaxdrift.monitor.monitor import Monitor
+from jaxdrift.monitor.summary import described, incident_words, outcomes, overview, ranked
+
+LISTED = 20  # incidents in a table for a terminal
+
+
+def repeated_rows(monitor: Monitor) -> int:
+    return int(monitor.status()["repeated"].sum())
+
+
+def expected_since(monitor: Any, before: float) -> float | None:
+    """The alarms expected by chance since `monitor.expected_alarms()` was `before`."""
+    expected = monitor.expected_alarms()
+    return None if expected is None else expected - before
+
+
+def explain_status(monitor: Monitor, status: pl.DataFrame, repeated: int) -> None:
+    """Say what became of every row and stream that raised no alarm for a reason other than no drift."""
+    if repeated:
+        notify(
+            f"{repeated:,} observation(s) were seen before, or are older than their stream's last, and "
+            "were skipped"
+        )
+    if status["missing"].sum():
+        notify(f"{status['missing'].sum():,} missing value(s) have been skipped")
+    wanted = (
+        monitor.reference if isinstance(monitor.reference, str) else f"{monitor.reference:,} observations"
+    )
+    reasons = {
+        "no data": pl.col("status") == "no data",
+        f"not watched yet: --reference takes {wanted}, or more for a cycle": pl.col("status") == "learning",
+        "gone silent": pl.col("silent"),
+        **{text: pl.col("note") == note for note, text in NOTES.items()},
+    }
+    for reason, holds in reasons.items():
+        names = status.filter(holds)["stream"].to_list()
+        if names:
+            notify(f"{listed(names)}: {reason}")
+    if monitor.detector.observation_ndim == 2:
+        watched = status.filter(pl.col("status") != "learning")
+        left = ((watched["rows"] - watched["reference_rows"]) % monitor.options["batch_size"]).sum()
+        if left:
+            notify(
+                f"the last {left:,} row(s) do not fill a batch of {monitor.options['batch_size']:,}, and are not "
+                "tested yet"
+            )
+
+
+def show_results(
+    monitor: Any,
+    alarms: pl.DataFrame,
+    status: pl.DataFrame,
+    by_chance: float | None,
+    show: str | None,
+    form: str,
+) -> None:
+    """Print the alarms, the changes or the incidents, and then a summary."""
+    brief = show is None and form == "table" and sys.stdout.isatty()
+    show = show or ("incidents" if brief else "alarms")
+    changes, incidents = monitor.changes(), monitor.incidents()
+    lines = overview(alarms, status, by_chance) + outcomes(changes, incidents)
+    if form != "table":
+        write({"alarms": alarms, "changes": changes, "incidents": incidents}[show], form)
+        notify(" ".join(lines), None)
+        return
+    if show == "alarms":
+        text = as_table(readable(alarms))
+        worst = readable(ranked(alarms).head(10)).drop("detector").rename({"count": "alarms"})
+        if len(worst) > 1:
+            text += f"\n{'Largest changes' if worst['size'].count() else 'Most alarms'}:\n{as_table(worst)}"
+    elif show == "changes":
+        words = pl.Series([described(row) for row in changes.iter_rows(named=True)], dtype=pl.String)
+        text = as_table(
+            _rounded(
+                changes.with_columns(change=words)["stream", "change", "outcome", *_TIMES, "size", "incident"]
+            )
+        )
+    else:
+        shown = incidents.filter(pl.col("outcome") != "passed").head(LISTED) if brief else incidents
+        worded = incident_words(shown, changes).with_columns(pl.col("examples").list.join(", "))
+        text = as_table(_rounded(worded.drop("incident")))
+        if len(shown) < len(incidents):
+            lines.append(
+                f"{len(incidents) - len(shown):,} smaller or passed incident(s) are left out; see --show incidents."
+            )
+    put(text + "\n" * bool(text) + "".join(line + "\n" for line in lines))
+
+
+_TIMES = "began_time", "ended_time"
+
+
+def _rounded(frame: pl.DataFrame) -> pl.DataFrame:
+    """For a table. The times are estimates, and their names say so."""
+    frame = frame.with_columns(pl.selectors.datetime().dt.round("1s"), pl.col("size").clip(upper_bound=999))
+    return frame.rename({name: name.replace("time", "about") for name in _TIMES}, strict=False)
+
+
+class Revisions:
+    """Prints a running monitor's changes or incidents: each when it is new, and again when its outcome changes."""
+
+    def __init__(self, monitor: Any, show: str) -> None:
+        self.table = getattr(monitor, show)
+        self.keys = ["incident", "outcome"] + (["stream", "change", "began"] if show == "changes" else [])
+        self.known = self.table()[self.keys]
+
+    def print(self) -> None:
+        table = self.table()
+        write(table.join(self.known, self.keys, "anti", maintain_order="left"), "jsonl")
+        self.known = table[self.keys]
+
+
+def check_report(report: Path | None, others: list[Path | None]) -> None:
+    if report is not None and (not report.resolve().parent.is_dir() or report.is_dir()):
+        raise ValueError(f"--report {report}: it must be a file in a folder that exists")
+    if report is not None and any(path and path.resolve() == report.resolve() for path in others):
+        raise ValueError(f"--report {report} would overwrite an input")
+
+
+def write_report(
+    path: Path,
+    monitor: Any,
+    alarms: pl.DataFrame,
+    status: pl.DataFrame,
+    data_of: Callable[[list[str]], Any],
+    by_chance: float | None,
+) -> None:
+    from jaxdrift.plot import incidents, page  # matplotlib is slow to import
+
+    data = data_of(incidents.drawn_streams(monitor))
+    page.report(path, alarms, status, data, by_chance=by_chance, monitor=monitor)
+    notify(f"wrote {path}")
