@@ -214,6 +214,7 @@ RULES: dict[str, Rule] = {
     "square": functools.partial(_integer_pow, y=2),
     "rsqrt": lambda graph, a, **_: graph.each("div", _like(graph, a, 1), graph.each("sqrt", a)),
     "is_finite": lambda graph, a: graph.each("lt", graph.each("abs", a), _like(graph, a, np.inf)),
+    "log2": lambda graph, a, **_: graph.each("div", graph.each("log", a), _like(graph, a, np.log(2))),
     "sign": _sign,
     "round": _round,
     "clamp": _clamp,
