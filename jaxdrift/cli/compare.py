@@ -12,9 +12,9 @@ from jaxdrift.cli import options as shared
 from jaxdrift.cli.output import listed, notify, put, write
 from jaxdrift.detectors.catalogue import ESTIMATORS
 from jaxdrift.inference.compare import compare as compare_frames
-from jaxdrift.tables.columns import Table
 from jaxdrift.tables.options import Options
 from jaxdrift.tables.reader import Source
+from jaxdrift.tables.schema import Table
 
 
 @shared.reads_tables

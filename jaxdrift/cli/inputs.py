@@ -11,9 +11,9 @@ import polars as pl
 from jaxdrift.cli.output import listed, notify
 from jaxdrift.monitor.arrivals import FrameReader
 from jaxdrift.monitor.monitor import Monitor
-from jaxdrift.tables.columns import Table
 from jaxdrift.tables.options import Options
 from jaxdrift.tables.reader import PIECE_CELLS, Source
+from jaxdrift.tables.schema import Table
 
 
 def arguments(table: Table) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from jaxdrift.cli.state import MonitorOptions, opened
 from jaxdrift.cli.stdin import arriving_lines
 from jaxdrift.detectors.interface import refusals
 from jaxdrift.monitor.monitor import Monitor
-from jaxdrift.tables.lines import LineReader
+from jaxdrift.tables.live import LineReader
 from jaxdrift.tables.options import Options
 
 Reference = Annotated[

@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from jaxdrift.tables.columns import Table, typed
 from jaxdrift.tables.decoding import decode, read_bytes
 from jaxdrift.tables.delimited import read_delimited
 from jaxdrift.tables.json_lines import read_json_lines
 from jaxdrift.tables.options import CellError, Options
+from jaxdrift.tables.schema import Table, typed
 
 PIECE_CELLS = 2**23  # read at once where a file can be read in pieces
 WHOLE_CELLS = 2**29

@@ -12,7 +12,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 import jaxdrift as jd
-from jaxdrift.tables.lines import LineReader
+from jaxdrift.tables.live import LineReader
 from jaxdrift.tables.options import Options
 from tests.monitor.fleets import long_rows
 

@@ -8,11 +8,11 @@ from typing import Any
 import polars as pl
 
 from jaxdrift._core.columns import KEY_NAMES, TIME_NAMES
-from jaxdrift.tables.columns import Table, check_named
 from jaxdrift.tables.delimited import DELIMITERS, column_names, is_header
 from jaxdrift.tables.json_lines import parse_record
 from jaxdrift.tables.numbers import is_missing, look_numeric, parse_numbers, trimmed
 from jaxdrift.tables.options import CellError, Options
+from jaxdrift.tables.schema import Table, check_named
 from jaxdrift.tables.times import from_numbers, look_like_dates, order_of, parse_dates, style_of
 
 
