@@ -1,13 +1,20 @@
-"""JSON Lines as a frame of text."""
+"""JSON Lines as frames of text."""
 
+import itertools
 import json
 import re
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import polars as pl
 
-_HALF = re.compile("[\ud800-\udfff]")
+from jaxdrift.tables.dialect import check_width
+from jaxdrift.tables.raw import RARE_CELLS, RARE_NAMES, Notes, Raw, Reject
+
+COMMON = 64  # keys that become columns, besides those in a quarter of the lines
+_HALF = re.compile("[\0\ud800-\udfff]")
 
 
 def _pairs(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -21,7 +28,7 @@ def _pairs(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         for name, cell in ({key.strip(): value} if nested is None else nested).items():
             if name in record or isinstance(cell, list | dict):
                 raise ValueError(f"the key {name!r} is repeated, or holds a list of lists or objects")
-            record[name] = str(cell) if isinstance(cell, bool) else cell
+            record[name] = "" if cell is None else str(cell)
     return record
 
 
@@ -29,32 +36,71 @@ def _pairs(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, object_pairs_hook=_pairs)
 
 
-def parse_record(line: str) -> dict[str, str | None]:
-    """One object, with nested keys and list places joined by dots."""
+def parse_record(line: str) -> dict[str, str]:
+    """One object, with nested keys and list places joined by dots. A null is an empty cell."""
     try:
         record = _DECODER.decode(line)
     except (json.JSONDecodeError, RecursionError) as error:
         raise ValueError(f"it is not JSON ({getattr(error, 'msg', 'nested too deeply')})") from None
     if not isinstance(record, dict):
         raise ValueError("it is not a JSON object")
-    if "\\u" in line and any(map(_HALF.search, [*record, *filter(None, record.values())])):
-        raise ValueError("it holds half of a Unicode surrogate pair")
+    if "\\u" in line and any(map(_HALF.search, [*record, *record.values()])):
+        raise ValueError("it holds a zero byte, or half of a Unicode surrogate pair")
     return record
 
 
-def read_json_lines(text: str) -> tuple[pl.DataFrame, Callable[[int], int]]:
-    """The cells as text, and a function from a row to its line."""
-    columns: dict[str, list[str | None]] = {}
-    lines: list[int] = []
-    for number, line in enumerate(text.split("\n"), 1):
-        if line.strip():
-            try:
-                record = parse_record(line)
-            except ValueError as error:
-                raise ValueError(f"line {number}: {error}") from None
-            for name in record.keys() - columns.keys() and record:
-                columns.setdefault(name, [None] * len(lines))
-            for name, cells in columns.items():
-                cells.append(record.get(name))
-            lines.append(number)
-    return pl.DataFrame(columns, schema=dict.fromkeys(columns, pl.String)), lines.__getitem__
+def flat(record: dict[str, Any]) -> dict[str, Any]:
+    """An object that has been parsed already, as `parse_record` would give it."""
+    return parse_record(json.dumps(record))
+
+
+class JsonLinesParser:
+    """Takes whole lines, a piece at a time.
+
+    The first piece's common keys become columns. Others go into two columns of lists, so that the cost is that of
+    the cells, however many keys there are.
+    """
+
+    def __init__(self, notes: Notes, reject: Reject) -> None:
+        self.notes, self.reject, self.line = notes, reject, 1
+        self.names: dict[str, None] | None = None
+
+    def parse(self, text: str, final: bool) -> Raw:
+        records, numbers = [], []
+        for number, line in enumerate(text.split("\n")[:-1], self.line):
+            if line.lstrip().startswith(("#", "//")):
+                self.notes.add(f"remarks were skipped, first on line {number}", "remarks")
+            elif line.strip():
+                try:
+                    record = parse_record(line)
+                except ValueError as error:
+                    self.reject(number, f": {error}")
+                else:
+                    records.append(record)
+                    numbers.append(number)
+        self.line += text.count("\n")
+        return self.framed(records, numbers)
+
+    def framed(self, records: list[dict[str, Any]], numbers: Iterable[int]) -> Raw:
+        if self.names is None and records:
+            counts = Counter(itertools.chain.from_iterable(records))
+            common = {name for name, _ in counts.most_common(COMMON)}
+            self.names = {
+                name: None for name, count in counts.items() if name in common or 4 * count >= len(records)
+            }
+            check_width(len(self.names))
+        names = self.names or {}
+        columns = [pl.Series(name, [record.get(name) for record in records], pl.String) for name in names]
+        rare = [
+            [name for name in record if name not in names] if not record.keys() <= names.keys() else []
+            for record in records
+        ]
+        if any(rare):
+            cells = [[record[name] for name in some] for record, some in zip(records, rare, strict=True)]
+            columns += [
+                pl.Series(name, lists, pl.List(pl.String))
+                for name, lists in ((RARE_NAMES, rare), (RARE_CELLS, cells))
+            ]
+        return Raw(
+            pl.DataFrame(columns), np.fromiter(numbers, int)[: len(records) * bool(columns)], sparse=True
+        )

@@ -2,11 +2,21 @@
 
 import polars as pl
 
-from jaxdrift.tables.options import CellError
-
+ERRORS = [
+    "#div/0!",
+    "#value!",
+    "#ref!",
+    "#num!",
+    "#name?",
+    "#null!",
+    "#spill!",
+    "#calc!",
+    "#error!",
+    "err:502",
+]
 MISSING = [
     "", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none", "nil", "missing",
-    "-", "--", "\u2013", "\u2014", "?", ".", "\\n",
+    "-", "--", "\u2013", "\u2014", "?", ".", "\\n", "[n/a]", "undefined", *ERRORS,
 ]  # fmt: skip
 TRUTH = {"true": "1", "yes": "1", "t": "1", "y": "1", "false": "0", "no": "0", "f": "0", "n": "0"}
 _GROUPED = (
@@ -37,37 +47,44 @@ def _reads_with(text: pl.Series, decimal: str) -> pl.Series:
     return text.str.contains(_PLAIN.format(point)) | text.str.contains(_GROUPED.format(group, point))
 
 
-def decimal_mark(columns: list[pl.Series], usual: str | None) -> str:
-    """The decimal mark of one file's columns of text.
-
-    A cell such as 1,234 fits either mark, so the other cells decide. If none does, `usual` does, where
-    it makes that cell a plain decimal.
-    """
-    votes, doubt = {".": 0, ",": 0}, None
+def decimal_mark(columns: list[pl.Series]) -> str | None:
+    """The decimal mark of one file's columns of text, or None if no cell tells. A cell such as 1,234 fits either."""
+    votes = {".": 0, ",": 0}
     for column in columns:
-        text = _tidy(column).str.strip_suffix("%").str.strip_chars()
+        text = _bare(column.filter(column.str.contains(r"[.,]")).head(5000))
         point, comma = _reads_with(text, "."), _reads_with(text, ",")
         votes["."] += int((point & ~comma).sum())
         votes[","] += int((comma & ~point).sum())
-        either = point & comma & ~text.str.contains(usual or ";", literal=True)
-        if doubt is None and either.any():
-            doubt = column, int(either.arg_max() or 0)
-    if any(votes.values()) or doubt is None:
-        return "," if votes[","] > votes["."] else "."
-    column, row = doubt
-    raise CellError(
-        column.name,
-        row,
-        f"{column[row]!r} may have a decimal mark or a thousands separator; give --decimal . or --decimal ,",
-    )
+    return None if not any(votes.values()) else "," if votes[","] > votes["."] else "."
+
+
+def _bare(column: pl.Series) -> pl.Series:
+    return _tidy(column).str.replace(r"\s*[^\d.,]*$", "")
+
+
+def doubtful(column: pl.Series, usual: str | None) -> pl.Series:
+    """Which cells fit either decimal mark, and are not plain decimals with the `usual` one."""
+    marked = column.str.contains("," if usual else "[.,]").fill_null(False)
+    if not marked.any():
+        return marked
+    text = _bare(column)
+    return marked & _reads_with(text, ".") & _reads_with(text, ",")
 
 
 def parse_numbers(column: pl.Series, decimal: str) -> tuple[pl.Series, pl.Series]:
     """The column as float64 with null for what is missing, and which cells are neither."""
-    if decimal == ".":
-        numbers = column.cast(pl.Float64, strict=False)
-        if numbers.null_count() == column.null_count():
-            return numbers.fill_nan(None), pl.repeat(False, len(column), eager=True)
+    numbers = column.cast(pl.Float64, strict=False)
+    others = numbers.is_null() & column.is_not_null()
+    if decimal != ".":
+        others |= column.str.contains(".", literal=True).fill_null(False)
+    if not others.any():
+        return numbers.fill_nan(None), others
+    places = others.arg_true()
+    written, bad = _parse_written(column.gather(places), decimal)
+    return numbers.scatter(places, written).fill_nan(None), others.scatter(places, bad)
+
+
+def _parse_written(column: pl.Series, decimal: str) -> tuple[pl.Series, pl.Series]:
     text = _tidy(column)
     percent = text.str.ends_with("%")
     text = text.str.strip_suffix("%").str.strip_chars()

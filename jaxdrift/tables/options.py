@@ -1,4 +1,4 @@
-"""What a user can settle about a file, and the error for a file that cannot be read."""
+"""What a user can settle about a file, and the errors for a file that cannot be read."""
 
 import dataclasses
 
@@ -10,12 +10,19 @@ class Options:
     time: str | None = None  # "none" says that there is no time column
     stream: tuple[str, ...] = ()
     value: tuple[str, ...] = ()
+    exclude: tuple[str, ...] = ()
+    category: tuple[str, ...] = ()
+    counter: tuple[str, ...] = ()  # ("none",) says that there is none
+    sheet: str | None = None
     header: bool | None = None
     delimiter: str | None = None
     decimal: str | None = None
     date_order: str | None = None
     encoding: str | None = None
-    growing: bool = False  # a last line with no line end is still being written
+    growing: bool = False  # more rows may come, in this run or a later one
+    # What the rows are for: "streams" of numbers, streams of "features", one "table" of samples, or a "log", whose
+    # columns mostly have their roles from the caller.
+    use: str = "streams"
 
 
 class CellError(ValueError):
@@ -23,4 +30,8 @@ class CellError(ValueError):
 
     def __init__(self, column: str, row: int, cause: str) -> None:
         super().__init__(cause)
-        self.column, self.row = column.removesuffix("\n"), row
+        self.column, self.row = column, row
+
+
+class TooLittleError(ValueError):
+    """The rows so far do not settle how to read them, and more rows might."""

@@ -1,176 +1,248 @@
 """The one reader of users' files."""
 
-import contextlib
 import dataclasses
-import io
-import re
-from collections.abc import Callable, Iterator
+import itertools
+import tempfile
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import polars as pl
 
-from jaxdrift.tables.decoding import decode, read_bytes
-from jaxdrift.tables.delimited import read_delimited
-from jaxdrift.tables.json_lines import read_json_lines
+from jaxdrift._core.durations import HOUR
+from jaxdrift.tables.clock_changes import may_repeat
+from jaxdrift.tables.files import naming, raw_pieces
 from jaxdrift.tables.options import CellError, Options
-from jaxdrift.tables.schema import Table, typed
+from jaxdrift.tables.raw import Notes, Raw
+from jaxdrift.tables.roles import NOTHING_KNOWN, Known
+from jaxdrift.tables.schema import Schema, for_same_streams, infer_schema
+from jaxdrift.tables.table import Table, Typing
 
-PIECE_CELLS = 2**23  # read at once where a file can be read in pieces
+SAMPLE_ROWS = 200_000  # from a table's start, and as many again from the starts of its later pieces
 WHOLE_CELLS = 2**29
-COLUMN_LIMIT = 200_000
+
+
+class Part(NamedTuple):
+    """A file of a table, and the columns that the names of its folders add."""
+
+    path: Path
+    partition: dict[str, str] = {}  # noqa: RUF012
+
+
+class Survey(NamedTuple):
+    lengths: list[int]  # each key's rows
+    times: np.ndarray  # some of them, sorted, with the first and the last
+    ordered: bool  # whether no stream's time goes back from one piece to the next
+    pieces: int
 
 
 class Source:
-    """A file of rows. Parquet and .npy are read in pieces, so they may be larger than memory."""
+    """A table in one file or several. It is read in pieces, so it may be larger than memory."""
 
-    def __init__(self, path: Path, options: Options) -> None:
-        self.path, self.options = path, options
-        self.notes: list[str] = []
-        self._line: Callable[[int], int] | None = None
-        self._usual_decimal: str | None = "."
-        self._whole: Table | None = None
-        with self._naming_the_file():
-            self._slice, self.rows, self.width = self._open()
-            if self.width > COLUMN_LIMIT:
-                raise ValueError(
-                    f"it has {self.width:,} columns, and the limit is {COLUMN_LIMIT:,}; use a long table"
-                )
-        self._step = self.rows + 1 if self._line else max(1, PIECE_CELLS // max(self.width, 1))
+    def __init__(
+        self,
+        parts: Path | list[Part],
+        options: Options,
+        known: Known = NOTHING_KNOWN,
+        path: Path | None = None,
+        held: list[Raw] | None = None,
+    ) -> None:
+        self.parts = [Part(parts)] if isinstance(parts, Path) else parts
+        self.path, self.options, self.notes = path or self.parts[0].path, options, Notes()
+        self._held = held  # all the rows, if they are few or cannot be read again
+        self._table: Table | None = None
+        self._survey: Survey | None = None
+        if not all(part.path.is_file() for part in self.parts):
+            self._held = list(self._raw())
+        self.schema = self._infer(known)
+
+    @classmethod
+    def of_frame(
+        cls, frame: pl.DataFrame, name: str, options: Options, known: Known = NOTHING_KNOWN
+    ) -> "Source":
+        """A caller's frame, read as a file would be. `name` stands for it in notes and errors."""
+        return cls([], options, known, Path(name), [Raw(frame, np.arange(len(frame)), name, "row")])
 
     @property
     def stem(self) -> str:
-        return Path(self.path.name.removesuffix(".gz")).stem
+        return Path(
+            self.path.resolve().name.removesuffix(".gz")
+            if self.path.is_dir()
+            else self.path.name.removesuffix(".gz")
+        ).stem
 
-    @contextlib.contextmanager
-    def _naming_the_file(self, first: int = 0) -> Iterator[None]:
-        try:
-            yield
-        except CellError as error:
-            place = f"line {self._line(error.row)}" if self._line else f"row {first + error.row}"
-            raise ValueError(f"{self.path}, {place}, column {error.column!r}: {error}") from None
-        except (ValueError, EOFError, pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
-            raise ValueError(f"{self.path}: {str(error).splitlines()[0]}") from None
+    def _raw(self, heads: int | None = None) -> Iterator[Raw]:
+        if self._held is not None:
+            yield from self._held
+            return
+        for part in self.parts:
+            for raw in raw_pieces(part.path, self.options, self.notes, heads):
+                added = [
+                    pl.lit(value).alias(name)
+                    for name, value in part.partition.items()
+                    if name not in raw.frame.columns
+                ]
+                yield raw._replace(frame=raw.frame.with_columns(added)) if added else raw
 
-    def _open(self) -> tuple[Callable[[int, int], pl.DataFrame], int, int]:
-        start, content = b"", b""
-        if self.path.is_file():
-            with open(self.path, "rb") as file:
-                start = file.read(6)
-        in_place = start.startswith((b"PAR1", b"\x93NUMPY"))
-        if not in_place:
-            content = read_bytes(self.path)
-            start = content[:6]
-        if start.startswith(b"PAR1"):
-            lazy = pl.scan_parquet(self.path if in_place else io.BytesIO(content), glob=False)
-            rows = lazy.select(pl.len()).collect().item()
-            return lambda first, count: lazy.slice(first, count).collect(), rows, len(lazy.collect_schema())
-        if start.startswith(b"\x93NUMPY"):
-            return _from_array(
-                np.load(self.path, mmap_mode="r") if in_place else np.load(io.BytesIO(content))
-            )
-        text = decode(content, self.options.encoding, self.options.growing, self.notes)
-        if re.match(r"(\s*(#|//).*\n)*\s*\{", text[:4096]):
-            frame, self._line = read_json_lines(text)
-        elif re.match(r"\s*\[\s*[\[{]", text[:4096]):
-            raise ValueError("it is a JSON array; write JSON Lines, with one object on each line")
-        else:
-            frame, delimiter, self._line = read_delimited(text, self.options, self.notes)
-            self._usual_decimal = None if delimiter == ";" else "."
-        return frame.slice, len(frame), frame.width
+    def known(self) -> Known:
+        """For reading another table of the same streams."""
+        return for_same_streams(self.schema.stored())
 
-    def _typed(self, first: int, count: int, options: Options) -> Table:
-        with self._naming_the_file(first):
-            if not self.rows:
-                raise ValueError("it has no rows")
-            return typed(
-                self._slice(first, count), options, self._usual_decimal, self.notes if first == 0 else []
-            )
+    def _infer(self, known: Known) -> Schema:
+        heads: list[Raw] = []
+        rows, stride, count = 0, 1, 0
+        for count, raw in enumerate(self._raw(2**16), 1):
+            if count == 1:
+                first, self.names = raw, raw.frame.columns
+            elif set(raw.frame.columns) != set(self.names) and not raw.sparse:
+                odd = sorted(set(raw.frame.columns) ^ set(self.names))[0]
+                raise ValueError(
+                    f"{raw.origin}: it and {heads[0].origin} are parts of one table, but only one has {odd!r}"
+                )
+            if rows < SAMPLE_ROWS and rows * raw.frame.width < 2**22:
+                heads.append(raw.head(SAMPLE_ROWS))
+                rows, leading = rows + len(heads[-1].frame), len(heads)
+            elif count % stride == 0:
+                heads.append(raw.head(max(1, min(2000, 2**16 // raw.frame.width))))
+                if len(heads) > leading + 100:
+                    heads[leading:], stride = heads[leading::2], 2 * stride
+        if count == 1:
+            self._held = [first]
+        with naming(self.path):
+            try:
+                sample = (
+                    pl.concat([raw.frame for raw in heads], how="diagonal_relaxed")
+                    if count > 1
+                    else heads[0].frame
+                    if heads
+                    else pl.DataFrame()
+                )
+                return infer_schema(sample, self.options, known, self.notes, self.parts[0].partition)
+            except CellError as error:
+                for raw in heads:
+                    if error.row < len(raw.frame):
+                        raise ValueError(raw.place(error)) from None
+                    error.row -= len(raw.frame)
+                raise
+
+    def _tables(self) -> Iterator[Table]:
+        if self._table is not None:
+            yield self._table
+            return
+        for number, (raw, following) in enumerate(itertools.pairwise(itertools.chain(self._raw(), [None]))):
+            assert raw is not None
+
+            def reject(error: CellError, raw: Raw = raw) -> NoReturn:
+                raise ValueError(raw.place(error))
+
+            final = following is None or following.origin != raw.origin
+            alone = following is None and number == 0
+            with naming(raw.origin):
+                table = Typing(raw, self.schema, self.options, self.notes, reject).table(
+                    alone and not self.options.growing, final
+                )
+            if alone:
+                self._table, self._held = table, []
+            yield table
+
+    def release(self) -> None:
+        """Let go of the rows, if they can be read again."""
+        if self.parts and all(part.path.is_file() for part in self.parts):
+            self._table = self._held = None
 
     def whole(self) -> Table:
         """All the rows, in the file's order."""
-        if self.rows * self.width > WHOLE_CELLS:
-            raise ValueError(
-                f"{self.path}: it has {self.rows * self.width:,} cells, and the limit here is {WHOLE_CELLS:,}"
-            )
-        self._whole = self._whole or self._typed(0, self.rows, self.options)
-        if self._whole.frame.is_empty():
+        tables, cells = [], 0
+        for table in self._tables():
+            tables.append(table)
+            cells += table.frame.height * table.frame.width
+            if cells > WHOLE_CELLS:
+                raise ValueError(f"{self.path}: it has more than the limit here of {WHOLE_CELLS:,} cells")
+        if not cells:
             raise ValueError(f"{self.path}: it has no rows")
-        return self._whole
+        return _joined(tables)
 
-    def unordered_pieces(self) -> Iterator[Table]:
-        if self.rows <= self._step:
-            yield self.whole()
-            return
-        first = self._typed(0, self._step, self.options)
-        yield first
-        # Later pieces keep the first one's roles.
-        settled = dataclasses.replace(
-            self.options,
-            time=first.time or "none",
-            stream=tuple(first.keys),
-            value=tuple(first.numbers + first.texts),
-        )
-        for start in range(self._step, self.rows, self._step):
-            yield self._typed(start, self._step, settled)
-
-    def survey(self) -> tuple[list[int], np.ndarray | None]:
-        """Each key's rows; and, if rows are out of order across pieces, times that cut them into ordered pieces."""
+    def survey(self) -> Survey:
+        """One pass over the rows, which also finds any that cannot be read."""
+        if self._survey is not None:
+            return self._survey
         summary, samples, ordered = None, [], True
-        for table in self.unordered_pieces():
-            time = pl.col(table.time).to_physical().cast(pl.Float64) if table.time else pl.lit(0.0)
-            key = (
-                pl.concat_str(map(pl.selectors.by_name, table.keys), separator="/")
-                if table.keys
-                else pl.lit("")
+        for table in self._tables():
+            keys = [table.frame.get_column(name).alias(str(place)) for place, name in enumerate(table.keys)]
+            rows = pl.DataFrame({"time": table.clock() if table.time else np.zeros(len(table.frame))})
+            rows = rows.with_columns(key=pl.DataFrame(keys).hash_rows() if keys else 0)
+            piece = rows.group_by("key").agg(
+                rows=pl.len().cast(pl.Int64), first=pl.min("time"), last=pl.max("time")
             )
-            rows = table.frame.with_columns(_key=key, _time=time).select("_key", "_time")
-            piece = rows.group_by("_key").agg(
-                rows=pl.len().cast(pl.Int64), first=pl.min("_time"), last=pl.max("_time")
+            samples.append(
+                np.r_[
+                    rows["time"][:: max(1, len(rows) // 500)],
+                    piece["first"].sort()[:1],
+                    piece["last"].sort()[-1:],
+                ]
             )
-            samples.append(rows["_time"].gather_every(97).to_numpy().copy())
             if summary is not None:
-                ordered &= (
-                    summary.join(piece, on="_key").filter(pl.col("first_right") < pl.col("last")).is_empty()
+                back = summary.join(piece, on="key").filter(pl.col("first_right") < pl.col("last"))
+                first, last = back["first_right"].to_numpy(), back["last"].to_numpy()
+                local = table.time is not None and table.frame.schema[table.time] == pl.Datetime("us", None)
+                ordered &= bool(
+                    (
+                        local
+                        & may_repeat(first)
+                        & (first // HOUR == last // HOUR)
+                        & (last % HOUR >= HOUR / 2)
+                    ).all()
                 )
                 piece = (
                     pl.concat([summary, piece])
-                    .group_by("_key")
+                    .group_by("key")
                     .agg(pl.sum("rows"), pl.min("first"), pl.max("last"))
                 )
             summary = piece
-        assert summary is not None
-        cuts = np.quantile(np.concatenate(samples), np.linspace(0, 1, len(samples) + 1)[1:-1])
-        return summary["rows"].to_list(), None if ordered else cuts
+        if summary is None or summary.is_empty():
+            raise ValueError(f"{self.path}: it has no rows")
+        self._survey = Survey(
+            summary["rows"].to_list(), np.sort(np.concatenate(samples)), ordered, len(samples)
+        )
+        return self._survey
 
-    def pieces(self, cuts: np.ndarray | None) -> Iterator[Table]:
-        """The rows, in pieces such that no stream's time goes back from one to the next."""
-        if cuts is None:
-            yield from self.unordered_pieces()
+    def pieces(self, by_time: bool = False) -> Iterator[Table]:
+        """The rows, in pieces between which no stream's time goes back; if `by_time`, no time at all."""
+        survey = self.survey()
+        if survey.pieces == 1 or (survey.ordered and not (by_time and self.schema.roles.time)):
+            yield from self._tables()
             return
-        for low, high in zip([-np.inf, *cuts], [*cuts, np.inf], strict=True):
-            frames = []
-            for table in self.unordered_pieces():
-                time = table.frame[str(table.time)].to_physical().cast(pl.Float64)
-                frames.append(table.frame.filter((time >= low) & (time < high)))
-            yield dataclasses.replace(table, frame=pl.concat(frames, how="vertical_relaxed"))
+        # Each piece goes to disk in order of its spans of time, and each span is then gathered from all of them.
+        cuts = np.quantile(survey.times, np.linspace(0, 1, survey.pieces + 1)[1:-1])
+        with tempfile.TemporaryDirectory(prefix="jaxdrift-") as folder:
+            spilled: list[tuple[Any, np.ndarray]] = []
+            for number, table in enumerate(self._tables()):
+                spans = np.searchsorted(cuts, table.clock(), "right")
+                table.frame[np.argsort(spans, kind="stable")].write_parquet(
+                    f"{folder}/{number}", compression="lz4", row_group_size=max(1000, len(spans) // len(cuts))
+                )
+                spilled.append(
+                    (
+                        pl.scan_parquet(f"{folder}/{number}", glob=False),
+                        np.r_[0, np.cumsum(np.bincount(spans, minlength=len(cuts) + 1))],
+                    )
+                )
+            for span in range(len(cuts) + 1):
+                frames = [
+                    lazy.slice(ends[span], ends[span + 1] - ends[span])
+                    for lazy, ends in spilled
+                    if ends[span + 1] > ends[span]
+                ]
+                if frames:
+                    yield _joined(
+                        [dataclasses.replace(table, frame=frame) for frame in pl.collect_all(frames)]
+                    )
 
 
-def _from_array(array: np.ndarray) -> tuple[Callable[[int, int], pl.DataFrame], int, int]:
-    if array.dtype.names is not None and array.ndim == 1:
-        return (
-            lambda first, count: pl.from_numpy(np.array(array[first : first + count])),
-            len(array),
-            len(array.dtype.names),
-        )
-    if array.ndim not in (1, 2) or array.dtype.kind not in "biuf":
-        raise ValueError(
-            f"it holds {array.dtype} of shape {array.shape}, not numbers shaped (time,) or (time, streams)"
-        )
-    rows = array[:, None] if array.ndim == 1 else array
-    names = list(map(str, range(rows.shape[1])))
-
-    def piece(first: int, count: int) -> pl.DataFrame:
-        return pl.from_numpy(rows[first : first + count].astype(np.float64), names, orient="row")
-
-    return piece, len(rows), len(names)
+def _joined(tables: list[Table]) -> Table:
+    if len(tables) == 1:
+        return tables[0]
+    return dataclasses.replace(
+        tables[0], frame=pl.concat([table.frame for table in tables], how="diagonal_relaxed")
+    )

@@ -38,7 +38,8 @@ def as_parquet():
 def read(tmp_path):
     def reading(content, **options):
         (tmp_path / "table").write_bytes(content.encode() if isinstance(content, str) else content)
-        return reader.Source(tmp_path / "table", Options(**options)).whole()
+        reading.source = reader.Source(tmp_path / "table", Options(**options))
+        return reading.source.whole()
 
     return reading
 
@@ -84,7 +85,8 @@ def test_every_form_reads_as_the_clean_file(form, read):
 
 @pytest.mark.parametrize("form", ["cp1252", "blank rows", "title", "index", "date and time"])
 def test_what_is_guessed_or_left_out_is_noted(form, read):
-    assert read(FORMS[form]).notes and not read(CLEAN).notes
+    assert read(FORMS[form]) and read.source.notes
+    assert read(CLEAN) and not read.source.notes
 
 
 @pytest.mark.parametrize(
@@ -102,7 +104,7 @@ def test_what_is_guessed_or_left_out_is_noted(form, read):
         ("stream,v\n007,1\nNA,2\n", {}, {"stream": ["007", "NA"], "v": [1, 2]}),
         ("date,v\n0.5,1\n0.2,2\n", {}, {"date": [0.5, 0.2], "v": [1, 2]}),
         ("x\n1\n2\n3", {"growing": True}, {"x": [1, 2]}),
-        ('{"a": {"b": 1}}\n{"c": [2]}\n', {}, {"a.b": [1, None], "c.0": [None, 2]}),
+        ('{"a": {"b": 1}}\n{"c": [2]}\n', {"use": "table"}, {"a.b": [1, None], "c.0": [None, 2]}),
         ("^a.*$,*\n1,2\n", {}, {"^a.*$": [1], "*": [2]}),
     ],
 )
@@ -150,7 +152,7 @@ def test_npy_and_its_pickles(read):
         read(content.getvalue())
 
 
-def test_a_file_past_the_limit_is_refused(read, monkeypatch):
-    monkeypatch.setattr(decoding, "TEXT_LIMIT", 1000)
+def test_a_line_past_the_limit_is_refused(read, monkeypatch):
+    monkeypatch.setattr(decoding, "LONGEST_LINE", 1000)
     with pytest.raises(ValueError, match="limit"):
-        read(gzip.compress(b"1\n" * 1000))
+        read(gzip.compress(b"1," * 1000))

@@ -1,0 +1,99 @@
+"""What the cells of each column are: numbers, dates, text or lists."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from jaxdrift.tables.numbers import TRUTH, is_missing, look_numeric, parse_numbers, trimmed
+from jaxdrift.tables.times import look_like_dates
+from jaxdrift.tables.units import parse_in_unit, unit_of
+
+SAMPLE = 2000
+
+
+def plain(column: pl.Series) -> pl.Series:
+    """With a name that polars cannot take for a pattern, and a type that is numbers, dates or text if it can be."""
+    column = column.alias("cells")
+    if column.dtype == pl.Duration:
+        return column.dt.total_microseconds() / 1e6
+    return column.cast(pl.String) if column.dtype in (pl.Categorical, pl.Enum, pl.Time) else column
+
+
+def holds_numbers(dtype: Any) -> bool:
+    return bool(dtype.is_numeric() or dtype in (pl.Boolean, pl.Null))
+
+
+def known_cells(column: pl.Series) -> pl.Series:
+    """Cells from all along the column that are not missing."""
+    cells = column.drop_nulls()
+    cells = cells.gather_every(max(1, len(cells) // SAMPLE) | 1)
+    return cells.filter(~is_missing(cells))
+
+
+def kind_of(column: pl.Series, samples: bool) -> tuple[str, str | None]:
+    """ "plain" or "written" numbers, "dates", "text" or "other", and the numbers' unit.
+
+    A few words among whole numbers, as in 1, 2, 3, 4+, make categories of a table of `samples`. In a stream they
+    are more likely a fault, unless they are common.
+    """
+    if column.dtype != pl.String:
+        return "plain" if holds_numbers(column.dtype) else "dates" if column.dtype in (
+            pl.Datetime,
+            pl.Date,
+        ) else "other", None
+    numbers = column.cast(pl.Float64, strict=False)
+    if numbers.null_count() == column.null_count():
+        return "plain", None
+    cells = known_cells(column)
+    if look_like_dates(cells).sum() > len(cells) / 2:
+        return "dates", None
+    letters = set(trimmed(cells).str.to_lowercase().unique().head(3))
+    if letters <= TRUTH.keys() and letters in ({"t", "f"}, {"y", "n"}):
+        return "written", None
+    numeric, others = look_numeric(cells).sum(), column.filter(numbers.is_null()).drop_nulls()
+    words = cells if numeric < len(cells) / 2 else others.filter(~is_missing(others) & ~look_numeric(others))
+    if len(words) and (unit := unit_of(pl.concat([cells, words.head(100)]))) is not None:
+        return "written", unit
+    if numeric < len(cells) / 2:
+        return "text", None
+    numbers = numbers.drop_nulls()
+    coded = len(words) and len(numbers) and (numbers == numbers.round()).all()
+    common = len(words) >= max(5, 0.02 * len(column)) and words.n_unique() <= 3
+    return "text" if coded and (
+        common or (samples and (len(words) > 1 or numbers.n_unique() <= 50))
+    ) else "written", None
+
+
+def as_numbers(column: pl.Series, decimal: str, unit: str | None) -> tuple[pl.Series, pl.Series | None]:
+    """Float64 with null for what is missing, and which cells are neither."""
+    if holds_numbers(column.dtype):
+        return column.cast(pl.Float64).fill_nan(None), None
+    if column.dtype.is_nested() or column.dtype in (pl.Binary, pl.Object):
+        return pl.repeat(None, len(column), dtype=pl.Float64, eager=True), column.is_not_null()
+    column = column.cast(pl.String)
+    return parse_numbers(column, decimal) if unit is None else parse_in_unit(column, decimal, unit)
+
+
+def as_text(column: pl.Series, key: bool) -> pl.Series:
+    """A key keeps words like "NA", which may be a name. In a category, 9.0 and 9 are one."""
+    column = column.fill_nan(None) if column.dtype.is_float() else column
+    column = column.cast(pl.String)
+    distinct = column.drop_nulls().unique()
+    text = trimmed(distinct).str.normalize("NFC")
+    text = (
+        text.replace("", None)
+        if key
+        else text.set(is_missing(text), None).str.replace(r"^(-?\d+)\.0+$", "$1")
+    )
+    return column if text.equals(distinct) else column.replace(distinct, text)
+
+
+def as_vectors(column: pl.Series) -> pl.Series:
+    """Lists of numbers that all have one length as an array; anything else as it is."""
+    if isinstance(column.dtype, pl.List | pl.Array) and holds_numbers(column.dtype.inner):
+        lists = column.cast(pl.List(pl.Float64))
+        lengths = np.unique(lists.list.len().drop_nulls().to_numpy())
+        if len(lengths) == 1 and lengths[0]:
+            return lists.list.to_array(int(lengths[0]))
+    return column

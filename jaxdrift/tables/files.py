@@ -1,0 +1,122 @@
+"""One file of any kind, as pieces of raw rows."""
+
+import contextlib
+import dataclasses
+import io
+import itertools
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from jaxdrift.tables import text as texts
+from jaxdrift.tables.decoding import Decoder, byte_pieces
+from jaxdrift.tables.dialect import check_width
+from jaxdrift.tables.options import Options
+from jaxdrift.tables.raw import Notes, Raw, refuse
+
+PIECE_CELLS = 2**23  # of Parquet and .npy
+PACKED_LIMIT = (
+    2**31
+)  # bytes of a file that must be held whole: Parquet, Arrow or .npy inside gzip, or from a pipe
+_BINARY = b"PAR1", b"ARROW1", b"\x93NUMPY"
+
+Slicer = tuple[
+    Callable[[int, int], pl.DataFrame], int, int
+]  # a function from the first row and a count; rows; columns
+
+
+@contextlib.contextmanager
+def naming(origin: object) -> Iterator[None]:
+    """Errors in the block become one line that names the file."""
+    try:
+        yield
+    except (ValueError, EOFError, pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
+        message = (str(error).splitlines() or ["it cannot be read"])[0]
+        raise ValueError(message if message.startswith(f"{origin}") else f"{origin}: {message}") from None
+
+
+def raw_pieces(path: Path, options: Options, notes: Notes, heads: int | None = None) -> Iterator[Raw]:
+    """The file's rows. With `heads`, each piece after the first may be cut to so many cells."""
+    with open(path, "rb") as file, naming(path):
+        pieces = byte_pieces(file, texts.PIECE_BYTES)
+        in_place = path.is_file() and file.peek(6).startswith(_BINARY)
+        start = file.peek(6) if in_place else next(pieces, b"")
+        if start.startswith(_BINARY):
+            found = _sliced(
+                _slicer(start, path if in_place else io.BytesIO(_held(start, pieces, PACKED_LIMIT))), heads
+            )
+        elif start.startswith(b"PK\x03\x04"):
+            from jaxdrift.tables import workbooks
+
+            text = workbooks.sheet_as_csv(
+                _held(start, pieces, workbooks.WORKBOOK_LIMIT), options.sheet, notes
+            )
+            parser = texts.parser_for(text, True, dataclasses.replace(options, delimiter=","), notes, refuse)
+            found = iter([parser.parse(text, True)])
+        else:
+            found = _parsed(start, pieces, options, notes)
+        for raw in found:
+            if len(raw.frame):
+                yield raw._replace(origin=str(path))
+
+
+def _held(start: bytes, pieces: Iterator[bytes], limit: int) -> bytes:
+    content = bytearray()
+    for piece in itertools.chain([start], pieces):
+        content += piece
+        if len(content) > limit:
+            raise ValueError(f"it must be read whole, and is over the limit of {limit >> 20:,} MiB")
+    return bytes(content)
+
+
+def _parsed(piece: bytes, pieces: Iterator[bytes], options: Options, notes: Notes) -> Iterator[Raw]:
+    decoder, parser, text = Decoder(options.encoding, notes), None, ""
+    for following in itertools.chain(pieces, [b""]):
+        text += decoder.decode(piece, not following, not options.growing)
+        if parser is None and (not following or text.count("\n") > 10 or len(text) > 4 * texts.PIECE_BYTES):
+            parser = texts.parser_for(text, not following, options, notes, refuse)
+        if parser is not None:
+            yield parser.parse(text, not following)
+            text = ""
+        piece = following
+
+
+def _sliced(slicer: Slicer, heads: int | None) -> Iterator[Raw]:
+    read, rows, width = slicer
+    check_width(width)
+    step = max(1, PIECE_CELLS // max(width, 1))
+    for first in range(0, rows, step):
+        frame = read(first, min(step, max(1, heads // width)) if heads and first else step)
+        yield Raw(frame, np.arange(first, first + len(frame)), unit="row")
+
+
+def _slicer(start: bytes, source: Path | io.BytesIO) -> Slicer:
+    if start.startswith(b"\x93NUMPY"):
+        return _from_array(np.load(source, mmap_mode="r" if isinstance(source, Path) else None))
+    lazy = (pl.scan_parquet if start.startswith(b"PAR1") else pl.scan_ipc)(
+        source, glob=False, hive_partitioning=False
+    )
+    rows = lazy.select(pl.len()).collect().item()
+    return lambda first, count: lazy.slice(first, count).collect(), rows, len(lazy.collect_schema())
+
+
+def _from_array(array: np.ndarray) -> Slicer:
+    if array.dtype.names is not None and array.ndim == 1:
+        return (
+            lambda first, count: pl.from_numpy(np.array(array[first : first + count])),
+            len(array),
+            len(array.dtype.names),
+        )
+    if array.ndim not in (1, 2) or array.dtype.kind not in "biuf":
+        raise ValueError(
+            f"it holds {array.dtype} of shape {array.shape}, not numbers shaped (time,) or (time, streams)"
+        )
+    rows = array[:, None] if array.ndim == 1 else array
+    names = list(map(str, range(rows.shape[1])))
+
+    def piece(first: int, count: int) -> pl.DataFrame:
+        return pl.from_numpy(rows[first : first + count].astype(np.float64), names, orient="row")
+
+    return piece, len(rows), len(names)
