@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdrift._core.forks import check_process
 from jaxdrift._core.parameters import is_traced
 
 
 def as_numbers(name: str, data: Any) -> Any:
     """`data` as a NumPy array, without a copy where possible. Traced values stay traced."""
+    check_process()
     if not isinstance(data, np.ndarray):
         if isinstance(data, jax.core.Tracer) or (isinstance(data, list | tuple) and is_traced(data[:1])):
             return jnp.asarray(data)

@@ -1,6 +1,7 @@
 """Writing a file so that a crash leaves the old content or the new."""
 
 import contextlib
+import glob
 import os
 import shutil
 from pathlib import Path
@@ -28,3 +29,10 @@ def write_atomically(path: Path, content: bytes) -> None:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def remove_leftovers(path: Path) -> None:
+    """Remove the temporary files of writes to `path` that were killed. Only one process may be writing it."""
+    for other in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):
+        if other.name.removeprefix(f".{path.name}.").removesuffix(".partial").isdecimal():
+            other.unlink()

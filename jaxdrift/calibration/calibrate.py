@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxdrift._core.arrays import as_numbers
+from jaxdrift._core.columns import remember_columns
 from jaxdrift._core.parameters import check_number, is_traced
 from jaxdrift._core.precision import real
 from jaxdrift._core.randomness import Seed, key_words
@@ -93,7 +94,7 @@ def calibrate(
         >>> bool(500 < thresholds[1] / thresholds[0] < 2000)
         True
     """
-    reference = as_numbers("reference", reference)
+    given, reference = reference, as_numbers("reference", reference)
     layout = layout_of(detector, "reference", reference)
     if is_traced((detector, reference)):
         raise ValueError(
@@ -117,7 +118,9 @@ def calibrate(
     )
     if (notes != "").any():
         _warn(notes, layout)
-    return jax.tree.map(lambda a: a.reshape(layout.streams), fleet)
+    calibrated = jax.tree.map(lambda a: a.reshape(layout.streams), fleet)
+    remember_columns(calibrated, given)
+    return calibrated
 
 
 def _warn(notes: np.ndarray, layout: Any) -> None:

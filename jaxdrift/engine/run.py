@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxdrift._core.arrays import as_numbers
+from jaxdrift._core.columns import check_columns
 from jaxdrift._core.parameters import check_choice, is_traced
 from jaxdrift._core.precision import split
 from jaxdrift._core.randomness import Seed, key_words
@@ -85,6 +86,7 @@ def run(
         >>> np.argwhere(jd.run(jd.PageHinkley(), data).drift).tolist()
         [[110, 1]]
     """
+    check_columns(detector, data)
     data = as_numbers("data", data)
     layout = layout_of(detector, "data", data)
     if state is not None:

@@ -1,22 +1,26 @@
 """A monitor's parts, and the passage of an update through them."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 import polars as pl
 
+from jaxdrift._core.forks import check_process
 from jaxdrift._core.precision import check_range
 from jaxdrift.detectors.catalogue import name_of
 from jaxdrift.detectors.contract import Detector
 from jaxdrift.detectors.interface import check_values
 from jaxdrift.monitor import follow_up
 from jaxdrift.monitor.alarms import Columns, alarm_frame
-from jaxdrift.monitor.arrivals import Arrivals, Block, FrameReader, from_array
+from jaxdrift.monitor.arrivals import Arrivals, Block, from_array
 from jaxdrift.monitor.changes import ChangeLog
 from jaxdrift.monitor.clock import local
-from jaxdrift.monitor.frames import is_frame
+from jaxdrift.monitor.counters import named_counters, rates
+from jaxdrift.monitor.frame_reader import Choice, FrameReader
+from jaxdrift.monitor.frames import from_series, is_frame
 from jaxdrift.monitor.learning import Learning, Rows
 from jaxdrift.monitor.ledger import Ledger
 from jaxdrift.monitor.options import Options
@@ -31,17 +35,23 @@ class Fleet:
 
     def __init__(self, detector: Detector, options: Options, key: np.ndarray) -> None:
         self.detector, self.options, self.key = detector, options, key
-        self.ledger, self.log, self.reader = Ledger(), ChangeLog(), FrameReader(detector.observation_ndim > 0)
+        self.ledger, self.log = Ledger(), ChangeLog()
+        self.reader = FrameReader(detector.observation_ndim > 0, self.watched, self.ledger.last_times)
         self.steps = 0  # taken by the fleet, as a clock for rows with no times
         self.time_kind: str | None = None
         self.zone = options.timezone
         self.direct = False  # as in `Learning`
         self.watching: Watching | None = None
         self.learning: Learning | None = None
+        self._counters: Callable[[str], bool] | None = None  # of the present update
 
     @property
     def dated(self) -> bool:
         return _KINDS[self.time_kind] == "dates"
+
+    def watched(self) -> list[str]:
+        """The names of the features, or else of the streams."""
+        return (self.watching and self.watching.features) or self.ledger.names
 
     def clock(self, times: np.ndarray) -> np.ndarray:
         """The readings at `times` of the clock that cycles follow."""
@@ -60,6 +70,7 @@ class Fleet:
             "features": features,
             "zone": self.zone,
             "direct": self.direct,
+            "roles": self.reader.stored,
         }
 
     def arrays(self) -> dict[str, np.ndarray]:
@@ -73,6 +84,7 @@ class Fleet:
         self.steps, self.time_kind, self.zone, self.direct = (
             settings[n] for n in ("clock", "time_kind", "zone", "direct")
         )
+        self.reader.stored = settings["roles"]
         self.ledger.restore(arrays)
         self.log.restore(arrays)
         if "held/sizes" in arrays:
@@ -87,8 +99,8 @@ class Fleet:
             self.watching.keep(kept)
             self.learning.clock.keep(kept)
 
-    def update(self, frame: Any, time: Any, stream: Any, value: Any) -> pl.DataFrame:
-        arrivals = self._admit(frame, time, stream, value, timed=True)
+    def update(self, frame: Any, choice: Choice) -> pl.DataFrame:
+        arrivals = self._admit(frame, choice, timed=True)
         blocks = [block for block in arrivals.blocks if block.values.size]
         self.ledger.notice_replay(blocks)
         watching, learning = self._parts(arrivals.features)
@@ -99,17 +111,21 @@ class Fleet:
         self.log.tidy(self.ledger.names)
         return alarm_frame(parts, self.ledger.names, self.time_kind)
 
-    def learn(self, frame: Any, time: Any, stream: Any, value: Any) -> None:
+    def learn(self, frame: Any, choice: Choice) -> None:
         if not self.options.calibrated:
             raise ValueError("learn is not allowed with run_length=None: there is nothing to calibrate")
-        arrivals = self._admit(frame, time, stream, value, timed=False)
+        arrivals = self._admit(frame, choice, timed=False)
         learning, blocks = self._parts(arrivals.features)[1], [b for b in arrivals.blocks if b.values.size]
         places = [np.arange(len(self.ledger.names) + len(block.names))[self._find(block)] for block in blocks]
         for block, at in zip(blocks, places, strict=True):
             # Rows with no times are taken to end just before each stream's next.
-            rows = self._rows(
-                block, block.values, self.ledger["rows"][at] - block.lengths, arrivals.time_kind
-            )
+            values, lanes = block.values, self.ledger["counter"][at]
+            if lanes.any():
+                times = np.arange(len(values))[:, None] if block.times is None else block.times
+                values = np.where(
+                    lanes, rates(values, times, _KINDS[arrivals.time_kind] == "dates")[0], values
+                )
+            rows = self._rows(block, values, self.ledger["rows"][at] - block.lengths, arrivals.time_kind)
             learning.replace(rows, at)
 
     def _parts(self, features: list[str] | None) -> tuple[Watching, Learning]:
@@ -118,12 +134,24 @@ class Fleet:
             self.learning = Learning(self.options, self.ledger, self.watching, self.direct)
         return self.watching, self.learning
 
-    def _admit(self, frame: Any, time: Any, stream: Any, value: Any, timed: bool) -> Arrivals:
+    def _admit(self, frame: Any, choice: Choice, timed: bool) -> Arrivals:
         """The input as blocks, after every check that could refuse it."""
+        check_process()
+        vectors, time, stream = self.detector.observation_ndim > 0, choice.time, choice.stream
+        if not vectors:
+            frame, time, stream = from_series(frame, time, stream)
         if is_frame(frame):
-            arrivals = self.reader.read(frame, time, stream, value)
+            arrivals = self.reader.read(frame, choice._replace(time=time, stream=stream))
         else:
-            arrivals = from_array(frame, time, stream, self.detector.observation_ndim > 0)
+            arrivals = from_array(frame, time, stream, vectors, self.ledger.last_times)
+            if choice.counter is not None:
+                arrivals = arrivals._replace(
+                    counters=named_counters(Choice(counter=choice.counter).listed().counter)
+                )
+        if vectors and arrivals.counters:
+            raise ValueError(
+                f"counter is not allowed with {type(self.detector).__name__}, which takes vectors"
+            )
         kind, before = _KINDS[arrivals.time_kind], _KINDS[self.time_kind]
         if kind != before and (
             (timed and self.steps) or (self.watching is not None and self.watching.cycles.in_use)
@@ -144,6 +172,7 @@ class Fleet:
             self.time_kind = arrivals.time_kind
         if not self.steps:
             self.zone = self.zone or arrivals.zone
+        self._counters = arrivals.counters
         return arrivals
 
     def _describe(self, block: Block, at: tuple[int, ...]) -> str:
@@ -154,7 +183,9 @@ class Fleet:
 
     def _find(self, block: Block) -> Any:
         assert self.watching is not None and self.learning is not None
-        at = self.ledger.find(block.names)
+        known, at = len(self.ledger.names), self.ledger.find(block.names)
+        if self._counters is not None:
+            self.ledger["counter"][known:] = list(map(self._counters, self.ledger.names[known:]))
         self.watching.resize(len(self.ledger.names))
         self.learning.resize(len(self.ledger.names))
         return at
@@ -178,14 +209,35 @@ class Fleet:
             _KINDS[kind] == "dates",
         )
 
+    def _with_rates(self, block: Block, values: np.ndarray, at: Any, start: np.ndarray) -> np.ndarray:
+        """`values` with each running count turned into its rate."""
+        ledger = self.ledger
+        if not ledger["counter"].any():
+            return values
+        lanes = np.flatnonzero(ledger["counter"][at])
+        places, values = np.arange(len(ledger.names))[at][lanes], values.astype(np.float64)
+        if block.times is None:
+            times = np.arange(len(values))[:, None] + (ledger["rows"][places] - start[lanes])[None]
+        else:
+            times = block.times[:, lanes * (block.times.shape[1] > 1)]
+        last = np.stack([ledger["last_count"][places], ledger["last_count_time"][places]])
+        values[:, lanes], last = rates(values[:, lanes], times, self.dated, last)
+        ledger["last_count"][places], ledger["last_count_time"][places] = last
+        return values
+
     def _take(self, block: Block, watching: Watching, learning: Learning) -> list[Columns]:
         ledger, at = self.ledger, self._find(block)
         next_step = ledger.is_next_step(block, at)
         start = np.zeros(len(block.lengths), np.int8) if next_step else ledger.seen_rows(block, at)
-        values, watch_from = _from(block.values, start), start
+        values, watch_from = self._with_rates(block, _from(block.values, start), at, start), start
         if not ledger["ready"][at].all():
             rows = self._rows(block, values, ledger["rows"][at] - start)
-            learning.note_starts(rows, at)
+            learning.note_starts(
+                rows._replace(present=_present(_from(block.values, start)))
+                if ledger["counter"].any()
+                else rows,
+                at,
+            )
             watch_from = learning.gather(rows, np.arange(len(ledger.names))[at], start, block.lengths)
         clock = None
         if watching.cycles.in_use:

@@ -1,9 +1,13 @@
 """pandas and polars frames behind one interface, quick for a row of thousands of columns."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 import polars as pl
+
+from jaxdrift._core.arrays import as_numbers
+from jaxdrift.tables.cells import holds_numbers
 
 _NUMBERS = {float, int, bool, type(None)}
 
@@ -12,13 +16,12 @@ def is_frame(data: Any) -> bool:
     return isinstance(data, dict | pl.LazyFrame) or hasattr(data, "columns")
 
 
-def holds_numbers(dtype: Any) -> bool:
-    return bool(dtype.is_numeric() or dtype in (pl.Boolean, pl.Null))
-
-
 class PolarsFrame:
     def __init__(self, frame: pl.DataFrame) -> None:
         self.frame, self.names = frame, frame.columns
+
+    def head(self, rows: int) -> "PolarsFrame":
+        return PolarsFrame(self.frame.head(rows))
 
     def dtypes(self) -> list[Any]:
         return self.frame.dtypes
@@ -45,6 +48,9 @@ class PandasFrame:
         self.frame = frame.reset_index() if frame.index.dtype.kind == "M" or any(frame.index.names) else frame
         self.names = self.frame.columns.tolist()
 
+    def head(self, rows: int) -> "PandasFrame":
+        return PandasFrame(self.frame.iloc[:rows])
+
     def dtypes(self) -> list[Any]:
         return [
             pl.Float64 if dtype.kind == "f" else self.column(place).dtype
@@ -63,6 +69,10 @@ class PandasFrame:
             return pl.Series(name, column.to_numpy())
         cells = np.array(column, object)
         cells[column.isna().to_numpy()] = None
+        if any(isinstance(cell, np.ndarray) for cell in cells[:10]):
+            return pl.Series(
+                name, [None if cell is None else list(cell) for cell in cells], pl.List(pl.Float64)
+            )
         return pl.Series(name, cells.tolist(), strict=False)
 
     def numbers(self, places: np.ndarray) -> np.ndarray | None:
@@ -83,3 +93,36 @@ def as_frame(data: Any) -> Frame:
     if isinstance(data, pl.LazyFrame):
         data = data.collect()
     return PolarsFrame(data) if isinstance(data, pl.DataFrame) else PandasFrame(data)
+
+
+def as_polars(data: Any) -> pl.DataFrame:
+    frame = as_frame(data)
+    return (
+        frame.frame
+        if isinstance(frame, PolarsFrame)
+        else pl.DataFrame(list(map(frame.column, range(len(frame.names)))))
+    )
+
+
+def from_series(data: Any, time: Any, stream: Any) -> tuple[Any, Any, Any]:
+    """The data, time and stream of an update, with a series made plain: one stream over time, or one step."""
+    if not (isinstance(data, pl.Series) or (hasattr(data, "iloc") and data.ndim == 1)):
+        return data, time, stream
+    index, name = getattr(data, "index", None), "0" if data.name in (None, "") else str(data.name)
+    lone = isinstance(stream, str) or (stream is not None and len(stream) == 1)
+    if index is not None and time is None and (index.dtype.kind == "M" or hasattr(index, "to_timestamp")):
+        data = data.to_timestamp() if hasattr(index, "to_timestamp") else data
+        if stream is None or lone:
+            name = name if stream is None else stream if isinstance(stream, str) else stream[0]
+            return data.rename_axis(None).to_frame(name), None, None
+    if len(data) > 1 and (lone or np.size(time) > 1):
+        return as_numbers("data", data)[:, None], time, [name] if stream is None else stream
+    if stream is None and index is not None and index.dtype.kind not in "iuf":
+        return data, time, ["/".join(map(str, key)) if isinstance(key, tuple) else str(key) for key in index]
+    if stream is None and time is None and len(data) > 1:
+        warnings.warn(
+            f"a series with neither times nor names is taken as one step of {len(data):,} streams. If it is one "
+            "stream over time, give series.to_frame(); if it is one step, give series.to_numpy()",
+            stacklevel=5,
+        )
+    return data, time, stream

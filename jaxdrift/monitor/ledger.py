@@ -34,6 +34,9 @@ COLUMNS: dict[str, Any] = {
     "usual_rows": 0,
     "usual_missing": 0,
     "start_time": np.nan,  # of the first observation
+    "counter": False,
+    "last_count": np.nan,
+    "last_count_time": np.nan,
     "wanted_rows": 0,  # in a reference that has been lengthened
     "ready_time": np.nan,
     # From the reference:
@@ -73,6 +76,11 @@ class Ledger:
         found = slice(0, len(places)) if np.array_equal(places, np.arange(len(self.names))) else places
         self._cached = (names if isinstance(names, tuple) else list(names)), found
         return found
+
+    def last_times(self, names: Sequence[str]) -> np.ndarray:
+        """NaN for a stream that is new, or whose rows are coming a second time."""
+        places = np.array([self.places.get(str(name), -1) for name in names], int)
+        return np.append(np.where(self.to_skip > 0, np.nan, self["last_time"]), np.nan)[places]
 
     def add(self, names: list[str]) -> None:
         if names:

@@ -27,6 +27,7 @@ def from_version_1(settings: dict[str, Any], arrays: dict[str, np.ndarray]) -> N
         "options": sizes | {"cycles": None},
         "direct": True,
         "zone": None,
+        "roles": None,
     }
     if "held/sizes" in arrays:
         # The times of a reference's rows were not kept, so they are spread between its first and last.

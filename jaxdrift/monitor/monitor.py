@@ -9,11 +9,13 @@ import jax
 import numpy as np
 import polars as pl
 
+from jaxdrift._core.forks import check_process
 from jaxdrift._core.randomness import Seed, key_words
 from jaxdrift.detectors.catalogue import default_detector
 from jaxdrift.detectors.contract import Detector
 from jaxdrift.monitor import checkpoint, tables
 from jaxdrift.monitor.fleet import Fleet
+from jaxdrift.monitor.frame_reader import Choice
 from jaxdrift.monitor.options import Options
 from jaxdrift.monitor.settings import as_settings, from_settings
 
@@ -65,6 +67,7 @@ class Monitor:
         cycles: Any = "auto",
         timezone: str | None = None,
     ) -> None:
+        check_process()
         detector = default_detector() if detector is None else detector
         if not isinstance(detector, Detector) or any(map(np.ndim, jax.tree.leaves(detector))):
             raise ValueError(
@@ -108,7 +111,16 @@ class Monitor:
         """Anything of your own that JSON can hold. It is saved with the checkpoint."""
         return self._metadata
 
-    def update(self, frame: Any, *, time: Any = None, stream: Any = None, value: Any = None) -> pl.DataFrame:
+    def update(
+        self,
+        frame: Any,
+        *,
+        time: Any = None,
+        stream: Any = None,
+        value: Any = None,
+        counter: Any = None,
+        exclude: Any = None,
+    ) -> pl.DataFrame:
         """Take new rows, and return their alarms.
 
         Rows are sorted by time. One that is older than its stream's last is skipped, and counted in
@@ -116,27 +128,41 @@ class Monitor:
 
         Args:
             frame: A pandas or polars frame, wide (a column per stream) or long (with key columns). Or an
-                array (time, streams), or one step of it, (streams,). For a detector of vectors or
+                array (time, streams), or one step of it, (streams,). A series is one stream if its index is
+                of times, and one step if it is of names. For a detector of vectors or
                 batches, a frame's value columns are features, and an array has a last axis of features.
             time: A frame's time column; None takes the first of datetimes, or one named like "time", and
-                False takes none. For an array, the time of each step.
+                False takes none. Or the time of each row or step.
             stream: A frame's key columns; None takes those of text, or named like "stream". Keys are
                 joined by "/". For an array, the streams' names; None numbers them.
-            value: A frame's value columns; None takes all the others.
+            value: A frame's value columns. None takes all the others, but for clocks, row numbers and ids,
+                which are left out with a warning.
+            counter: Columns or streams that are running counts, whose rate is watched. None finds them in a
+                frame's first rows, with a warning; [] takes none.
+            exclude: A frame's columns to leave out.
 
         Returns:
             A row per alarm: `stream`, `index` (among the stream's rows, from 0), `time`, `detector`, and,
             where the detector tells, `change`, `before`, `after`, `size`, `began` and `began_time`. A jump
             in a stream's share of missing values is a row whose `detector` is "missing".
         """
-        return self._fleet.update(frame, time, stream, value)
+        return self._fleet.update(frame, Choice(time, stream, value, counter, exclude))
 
-    def learn(self, frame: Any, *, time: Any = None, stream: Any = None, value: Any = None) -> None:
+    def learn(
+        self,
+        frame: Any,
+        *,
+        time: Any = None,
+        stream: Any = None,
+        value: Any = None,
+        counter: Any = None,
+        exclude: Any = None,
+    ) -> None:
         """Calibrate the streams in `frame` on all of its rows, in place of the references that they have.
 
         The arguments are those of `update`. These rows do not count toward a stream's `index`.
         """
-        self._fleet.learn(frame, time, stream, value)
+        self._fleet.learn(frame, Choice(time, stream, value, counter, exclude))
 
     def changes(self) -> pl.DataFrame:
         """A row for each change in a stream, in order of its first alarm, revised as rows arrive.

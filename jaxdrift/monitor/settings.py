@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxdrift._core.parameters import Parameters
 from jaxdrift.detectors.catalogue import CLASSES
+from jaxdrift.detectors.level_spread.baseline import Baseline, Fitted, Tolerances
 
 
 def as_settings(value: Any) -> Any:
@@ -31,4 +32,10 @@ def from_settings(value: Any) -> Any:
         return value
     if value["class"] not in CLASSES:
         raise ValueError(f"it was made with your own {value['class'][4:]}: give Monitor.load that detector")
-    return CLASSES[value["class"]](**{name: from_settings(field) for name, field in value["fields"].items()})
+    fields = {name: from_settings(field) for name, field in value["fields"].items()}
+    if (
+        value["class"] == "LevelSpread" and fields["baseline"] is not None
+    ):  # its named tuples were stored as lists
+        structure = jax.tree.structure(Fitted(Baseline.unknown(0), Tolerances()))
+        fields["baseline"] = jax.tree.unflatten(structure, jax.tree.leaves(fields["baseline"]))
+    return CLASSES[value["class"]](**fields)
