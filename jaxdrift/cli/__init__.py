@@ -1,7 +1,10 @@
 """The `jaxdrift` command."""
 
+import codecs
+import io
 import os
 import sys
+import traceback
 from typing import Annotated
 
 import jax
@@ -14,6 +17,8 @@ from jaxdrift.cli.locate import locate
 from jaxdrift.cli.output import notify
 from jaxdrift.cli.scan import scan
 from jaxdrift.cli.watch import watch
+
+_USERS_FAULTS = ValueError, FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -34,19 +39,32 @@ def _jaxdrift(
 ) -> None:
     """Find drift in streams and tables.
 
-    Exit status: 0 done, 1 drift found under --fail-on-drift, 2 bad input or usage.
+    Exit status: 0 done, 1 drift found under --fail-on-drift, 2 bad input or usage, 3 any other failure.
     """
 
 
 def main(arguments: list[str] | None = None) -> None:
     # The engine's own threads use the cores, so handing each call to yet another thread only costs time.
     jax.config.update("jax_cpu_enable_async_dispatch", False)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # ASCII only means that no locale is set
+            ascii_only = codecs.lookup(stream.encoding).name == "ascii"
+            stream.reconfigure(encoding="utf-8" if ascii_only else None, errors="backslashreplace")
     try:
         app(arguments, prog_name="jaxdrift")
+    except SystemExit as stopped:
+        if stopped.code == 1 and not isinstance(stopped.__context__, typer.Exit):  # typer's own, for an abort
+            notify("the command was aborted", "error")
+            raise SystemExit(3) from None
+        raise
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again on exit
         raise SystemExit(141) from None
     except (ValueError, OSError, MemoryError) as error:
         named = isinstance(error, OSError) and error.filename
         notify(f"{error.filename}: {error.strerror}" if named else str(error) or "out of memory", "error")  # type: ignore[union-attr]
-        raise SystemExit(2) from None
+        raise SystemExit(2 if isinstance(error, _USERS_FAULTS) else 3) from None
+    except BaseException:  # a panic in polars is no Exception
+        traceback.print_exc()
+        notify("jaxdrift failed unexpectedly; the lines above say where", "error")
+        raise SystemExit(3) from None

@@ -1,159 +1,180 @@
 """Tables from one file or many, as arguments for a monitor."""
 
+import dataclasses
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from jaxdrift.cli.output import listed, notify
-from jaxdrift.monitor.arrivals import FrameReader
+from jaxdrift.cli.output import notify
+from jaxdrift.cli.state import known_to
+from jaxdrift.monitor.counters import rates
+from jaxdrift.monitor.frame_reader import Choice, FrameReader
 from jaxdrift.monitor.monitor import Monitor
+from jaxdrift.tables.files import PIECE_CELLS
+from jaxdrift.tables.folders import open_tables
 from jaxdrift.tables.options import Options
-from jaxdrift.tables.reader import PIECE_CELLS, Source
-from jaxdrift.tables.schema import Table
+from jaxdrift.tables.raw import Notes
+from jaxdrift.tables.roles import Known
+from jaxdrift.tables.schema import Schema
+from jaxdrift.tables.streams import STREAM, as_update
+from jaxdrift.tables.table import Table
+
+MOST_CATEGORIES = 1000
 
 
-def arguments(table: Table) -> dict[str, Any]:
-    frame = table.frame[[name for name in (table.time, *table.keys, *table.numbers) if name is not None]]
-    return {"frame": frame, "time": table.time or False, "stream": table.keys, "value": table.numbers}
+def print_notes(origin: object, notes: Notes) -> None:
+    while notes:
+        notify(f"{origin}: {notes.pop(0)}")
+
+
+def remember_roles(monitor: Monitor, stem: str, schema: Schema) -> None:
+    """So that a later run, which may begin with other rows, reads them alike."""
+    monitor.metadata.setdefault("roles", {})[stem] = schema.stored()
+    if monitor.detector.observation_ndim:
+        monitor.metadata["features"] = schema.roles.values + schema.roles.categories
+
+
+def with_codes(table: Table, monitor: Monitor, order: tuple[str, ...], notes: Notes) -> Table:
+    """Categories as features: numbers in order of first appearance, which the checkpoint remembers."""
+    if not table.texts:
+        return table
+    coded, ordered = [], table.frame[np.argsort(table.clock(), kind="stable")] if table.time else table.frame
+    for name in table.texts:
+        known = monitor.metadata.setdefault("categories", {}).setdefault(name, [])
+        seen = (
+            ordered.get_column(name)
+            .alias("")
+            .drop_nulls()
+            .unique(maintain_order=True)
+            .head(MOST_CATEGORIES + 1)
+        )
+        known += [text for text in seen if text not in known]
+        if len(known) > MOST_CATEGORIES:
+            raise ValueError(
+                f"column {name!r} has over {MOST_CATEGORIES:,} categories; leave it out with --exclude"
+            )
+        column = table.frame.get_column(name).alias("")
+        coded.append(column.replace_strict(known, range(len(known)), return_dtype=pl.Float64).alias(name))
+        notes.add(f"the text in column {name!r} is numbered from 0, in order of appearance")
+    features = [name for name in order or table.frame.columns if name in table.numbers + table.texts]
+    return dataclasses.replace(table, frame=table.frame.with_columns(coded), numbers=features, texts=[])
 
 
 class Inputs:
     """The rows of some files, under the streams' final names."""
 
-    def __init__(self, paths: list[Path], options: Options, monitor: Monitor) -> None:
-        self.vectors = monitor.detector.observation_ndim > 0
-        self.categories: dict[str, list[str]] = monitor.metadata.setdefault("categories", {})
-        self.sources = [Source(path, options) for path in paths]
+    def __init__(
+        self, paths: list[Path], options: Options, monitor: Monitor, known: Known | None = None
+    ) -> None:
+        """`known` takes the place of the roles that `monitor` has stored, for a reference."""
+        self.monitor, self.vectors, metadata = (
+            monitor,
+            monitor.detector.observation_ndim > 0,
+            monitor.metadata,
+        )
+        lookup: Callable[[str], Known] = known_to(monitor) if known is None else lambda _: known
+        self.sources = open_tables(paths, options, lookup, join=not metadata.get("several_files"))
         stem, count = Counter(source.stem for source in self.sources).most_common(1)[0]
         if count > 1:
             raise ValueError(f"{count} files are named {stem!r}, so their streams would be too; rename them")
-        self.surveys = [source.survey() for source in self.sources]
-        self._told: set[str] = set()
+        for source in self.sources:
+            # A scan from before roles were stored counted a key that a line lacks as a missing value.
+            source.schema.absent_is_missing |= (
+                "several_files" in metadata and "roles" not in metadata and known is None
+            )
+        self.lengths = [rows for source in self.sources for rows in source.survey().lengths]
         self.lone_name = self.sources[0].stem
 
-    @property
-    def usual_length(self) -> int:
-        return int(np.median([rows for lengths, _ in self.surveys for rows in lengths]))
+    def remember_roles(self) -> None:
+        for source in self.sources:
+            remember_roles(self.monitor, source.stem * (len(self.sources) > 1), source.schema)
 
-    def _note(self, source: Source, note: str) -> None:
-        if f"{source.path}: {note}" not in self._told:
-            self._told.add(f"{source.path}: {note}")
-            notify(f"{source.path}: {note}")
-
-    def _tables(self) -> Iterator[tuple[Source, Table]]:
-        for source, (_, cuts) in zip(self.sources, self.surveys, strict=True):
-            for table in source.pieces(cuts):
-                for note in source.notes:
-                    self._note(source, note)
-                if table.texts and self.vectors:
-                    table = self._with_codes(source, table)
-                elif table.texts:
-                    if source.options.value:
-                        raise ValueError(f"{source.path}: --value {table.texts[0]!r} holds text, not numbers")
-                    self._note(
-                        source,
-                        f"the text column(s) {listed(table.texts)} are left out; if they name the "
-                        "streams, give --stream",
-                    )
-                if not table.numbers:
-                    raise ValueError(f"{source.path}: it has no column of numbers")
-                if table.time and not table.keys and not table.frame[table.time].is_sorted():
-                    self._note(source, "its rows are out of order, and are sorted by time")
-                yield source, table
-
-    def _with_codes(self, source: Source, table: Table) -> Table:
-        """Text as numbers in order of first appearance, which the checkpoint remembers."""
-        coded, ordered = [], table.frame.sort(table.time, maintain_order=True) if table.time else table.frame
-        for name in table.texts:
-            known = self.categories.setdefault(name, [])
-            known += [
-                text
-                for text in ordered[name].drop_nulls().unique(maintain_order=True).head(1001)
-                if text not in known
-            ]
-            if len(known) > 1000:
-                raise ValueError(
-                    f"{source.path}: column {name!r} has over 1,000 categories; choose the features with "
-                    "--value"
+    def _tables(self) -> Iterator[tuple[str, dict[str, Any]]]:
+        for source in self.sources:
+            for table in source.pieces():
+                if table.time and not table.keys and (np.diff(table.clock()) < 0).any():
+                    source.notes.add("its rows are out of order, and are sorted by time")
+                table = in_file(
+                    source.path, with_codes, table, self.monitor, source.options.value, source.notes
                 )
-            coded.append(table.frame[name].replace_strict(known, range(len(known)), return_dtype=pl.Float64))
-            self._note(source, f"the text in column {name!r} is numbered from 0, in order of appearance")
-        frame = table.frame.with_columns(coded)
-        features = [
-            name for name in source.options.value or frame.columns if name in table.numbers + table.texts
-        ]
-        return Table(frame, table.time, table.keys, features, [], table.notes)
+                print_notes(source.path, source.notes)
+                unnamed = self.vectors and not table.keys
+                prefix = source.stem if len(self.sources) > 1 else self.lone_name if unnamed else None
+                yield str(source.path), as_update(table, self.vectors, prefix)
 
     def updates(self) -> Iterator[tuple[str, dict[str, Any]]]:
         """The files to name in an error, and arguments for `Monitor.update`. Small files go in together."""
-        waiting: list[Table] = []
-        names: list[str] = []
-        for source, table in self._tables():
-            if len(self.sources) == 1 and (table.keys or not self.vectors):
-                yield str(source.path), arguments(table)
-                continue
-            table = self._prefixed(source.stem if len(self.sources) > 1 else self.lone_name, table)
+        waiting: list[tuple[str, dict[str, Any]]] = []
+        rows = 0
+        for origin, given in self._tables():
             if waiting and (
-                table.frame.schema != waiting[0].frame.schema
-                or sum(len(t.frame) for t in waiting) > PIECE_CELLS // 4
+                given["frame"].schema != waiting[0][1]["frame"].schema or rows > PIECE_CELLS // 8
             ):
-                yield self._joined(names, waiting)
-                waiting, names = [], []
-            waiting.append(table)
-            names.append(str(source.path))
-        if waiting:
-            yield self._joined(names, waiting)
-
-    def _joined(self, names: list[str], tables: list[Table]) -> tuple[str, dict[str, Any]]:
-        origin = names[0] if len(set(names)) == 1 else f"{names[0]} to {names[-1]}"
-        return origin, arguments(tables[0]) | {"frame": pl.concat([table.frame for table in tables])}
-
-    def _prefixed(self, stem: str, table: Table) -> Table:
-        """A long table whose one key is the stream's whole name. Its own columns' names cannot be a file's."""
-        frame, name = table.frame, pl.repeat(stem, len(table.frame), eager=True)
-        for key in table.keys:
-            name = name + "/" + frame[key]
-        base = pl.DataFrame({"\0stream": name} | ({"\0time": frame[table.time]} if table.time else {}))
-        time = table.time and "\0time"
-        if self.vectors:
-            return Table(base.hstack(frame[table.numbers]), time, ["\0stream"], table.numbers, [], [])
-        several = len(table.numbers) > 1
-        parts = [
-            base.with_columns(pl.col("\0stream") + f"/{column}" * several, value=frame[column])
-            for column in table.numbers
-        ]
-        return Table(pl.concat(parts), time, ["\0stream"], ["value"], [], [])
+                yield _joined(waiting)
+                waiting, rows = [], 0
+            waiting.append((origin, given))
+            rows += given["frame"].height * (1 if given["stream"] == [STREAM] else given["frame"].width)
+        yield _joined(waiting)
 
     def data_of(self, streams: list[str]) -> dict[str, tuple[Any, np.ndarray]]:
         """The times and values of a few streams, read again. Features are standardised to share an axis."""
         found: dict[str, list[tuple[Any, np.ndarray]]] = {}
-        for _, given in self.updates():
-            blocks, kind, *_ = FrameReader(self.vectors).read(
-                *(given[a] for a in ("frame", "time", "stream", "value"))
-            )
-            for block in blocks:
-                for lane in [lane for lane, name in enumerate(block.names) if name in streams]:
-                    rows = slice(block.lengths[lane])
+        wanted, counters, dated = set(streams), set(), False
+        for _, given in self.updates() if streams else ():
+            arrivals = FrameReader(self.vectors).read(given.pop("frame"), Choice(**given))
+            dated = arrivals.time_kind in ("datetime", "utc")
+            for block in arrivals.blocks:
+                for lane in [lane for lane, name in enumerate(block.names) if name in wanted]:
+                    name, rows = block.names[lane], slice(block.lengths[lane])
                     times = (
                         None
                         if block.times is None
                         else block.times[rows, min(lane, block.times.shape[1] - 1)].copy()
                     )
-                    if times is not None and kind in ("datetime", "utc"):
-                        times = times.astype(np.int64).astype("datetime64[us]")
-                    found.setdefault(block.names[lane], []).append((times, block.values[rows, lane].copy()))
+                    found.setdefault(name, []).append((times, block.values[rows, lane].copy()))
+                    counters |= {name} if arrivals.counters and arrivals.counters(name) else set()
         data = {}
         for name, pieces in found.items():
-            times, values = zip(*pieces, strict=True)
-            data[name] = (
-                None if times[0] is None else np.concatenate(times),
-                _comparable(np.concatenate(values)),
+            times, values = (
+                None if each[0] is None else np.concatenate(each) for each in zip(*pieces, strict=True)
             )
+            assert values is not None
+            if name in counters:
+                values = rates(
+                    values[:, None], (np.arange(len(values)) if times is None else times)[:, None], dated
+                )[0][:, 0]
+            shown = times.astype(np.int64).astype("datetime64[us]") if dated and times is not None else times
+            data[name] = shown, _comparable(values)
         return data
+
+
+def in_file(place: object, call: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """The call's result, or its ValueError with `place` in front."""
+    try:
+        return call(*arguments, **options)
+    except ValueError as error:
+        raise ValueError(f"{place}: {error}") from None
+
+
+def _joined(parts: list[tuple[str, dict[str, Any]]]) -> tuple[str, dict[str, Any]]:
+    (first, given), last = parts[0], parts[-1][0]
+    counters = list(dict.fromkeys(name for _, each in parts for name in each["counter"]))
+    frame = pl.concat([each["frame"] for _, each in parts], how="vertical_relaxed")
+    return first if first == last else f"{first} to {last}", given | {"frame": frame, "counter": counters}
+
+
+def learn(monitor: Monitor, path: Path, reading: Options, inputs: Inputs | None) -> Known:
+    """Calibrate on the file `path`. Returns what its roles fix for the rows to watch."""
+    if inputs is not None and len(inputs.sources) > 1:
+        raise ValueError("--reference FILE goes with one FILE to scan; for several, give --reference ROWS")
+    reference = Inputs([path], reading, monitor, inputs.sources[0].known() if inputs else Known())
+    reference.lone_name = inputs.lone_name if inputs else "stream"
+    in_file(path, monitor.learn, **_joined(list(reference.updates()))[1])
+    return reference.sources[0].known()
 
 
 def _comparable(values: np.ndarray) -> np.ndarray:

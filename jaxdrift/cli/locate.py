@@ -1,18 +1,20 @@
 """jaxdrift locate"""
 
+import dataclasses
 from pathlib import Path
 from typing import Annotated
 
+import numpy as np
 import polars as pl
 import typer
 
 from jaxdrift.cli import options as shared
-from jaxdrift.cli.compare import read_whole
+from jaxdrift.cli.inputs import in_file, print_notes
 from jaxdrift.cli.output import listed, notify, put, write
-from jaxdrift.cli.scan import in_file
 from jaxdrift.detectors.catalogue import ESTIMATORS
-from jaxdrift.inference.compare import as_features
+from jaxdrift.inference.compare import as_features, check_reachable
 from jaxdrift.inference.locate import locate as find
+from jaxdrift.tables.folders import open_table
 from jaxdrift.tables.options import Options
 
 
@@ -24,18 +26,25 @@ def locate(
     reading: Options,
     estimator: shared.EstimatorName = None,
     settings: shared.Settings = None,
-    permutations: Annotated[int, typer.Option(min=1, metavar="N", help="For the p-value.")] = 199,
+    permutations: Annotated[
+        int | None,
+        typer.Option(min=1, metavar="N", help="For the p-value. [default: 199, or enough for the level]"),
+    ] = None,
     level: shared.Level = 0.05,
     form: shared.Format = "table",
     seed: shared.Seed = None,
     fail_on_drift: shared.FailOnDrift = False,
 ) -> None:
     """Find when a table changed."""
-    table = read_whole(file, reading)
+    permutations = permutations or max(199, 2 * check_reachable(level, None) + 1)
+    check_reachable(level, permutations)
+    source = open_table(file, dataclasses.replace(reading, use="table"))
+    table = source.whole()
+    print_notes(file, source.notes)
     frame = table.frame
-    if table.time and not frame[table.time].is_sorted():
+    if table.time and (np.diff(table.clock()) < 0).any():
         notify(f"{file}: its rows are out of order, and are sorted by time")
-        frame = frame.sort(table.time, maintain_order=True)
+        frame = frame[np.argsort(table.clock(), kind="stable")]
     if any(frame[key].n_unique() > 1 for key in table.keys):
         notify(
             f"{file}: all its streams are taken as one table, with {listed(table.keys)} among the features",
@@ -50,7 +59,10 @@ def locate(
     found = in_file(
         str(file),
         find,
-        {"window": window, "estimator": chosen, "permutations": permutations, "seed": seed or 0},
+        window,
+        chosen,
+        permutations,
+        seed or 0,
     )
 
     index, changed = int(found.index), bool(found.pvalue <= level)

@@ -83,6 +83,21 @@ _READING: dict[str, Any] = {
         Literal["dmy", "mdy", "ymd"] | None, Option(help="How to read a date such as 01/02/03.")
     ],
     "encoding": Annotated[str | None, Option(metavar="NAME", help="The text encoding, such as cp1251.")],
+    "exclude": Annotated[
+        list[str] | None, Option(metavar="COLUMN", help="A column to leave out. May be repeated.")
+    ],
+    "category": Annotated[
+        list[str] | None,
+        Option(metavar="COLUMN", help="A column of categories, though it holds numbers. May be repeated."),
+    ],
+    "counter": Annotated[
+        list[str] | None,
+        Option(
+            metavar="COLUMN|none",
+            help="A running count, whose rate is watched. May be repeated. [default: found]",
+        ),
+    ],
+    "sheet": Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook.")],
 }
 
 
@@ -146,7 +161,9 @@ def option_group(argument: str, options: dict[str, Any], build: Callable[..., An
 
 
 def _reading(**given: Any) -> Options:
-    given |= {name: tuple(given[name] or ()) for name in ("stream", "value")}
+    given |= {
+        name: tuple(given[name] or ()) for name in ("stream", "value", "exclude", "category", "counter")
+    }
     given["delimiter"] = {"tab": "\t", "\\t": "\t"}.get(given["delimiter"], given["delimiter"])
     if given["delimiter"] is not None and len(given["delimiter"]) != 1:
         raise typer.BadParameter("it must be one character, or tab", param_hint="--delimiter")

@@ -1,15 +1,15 @@
 """jaxdrift scan"""
 
 import dataclasses
-from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
+import numpy as np
 import polars as pl
 import typer
 
 from jaxdrift.cli import options as shared
-from jaxdrift.cli.inputs import Inputs
+from jaxdrift.cli.inputs import Inputs, in_file, learn
 from jaxdrift.cli.results import (
     check_report,
     expected_since,
@@ -20,7 +20,6 @@ from jaxdrift.cli.results import (
 )
 from jaxdrift.cli.state import MonitorOptions, opened
 from jaxdrift.engine.progress import progress
-from jaxdrift.monitor.monitor import Monitor
 from jaxdrift.monitor.options import LONGEST_REFERENCE
 from jaxdrift.tables.options import Options
 
@@ -39,7 +38,7 @@ Reference = Annotated[
 def scan(
     files: Annotated[
         list[Path],
-        typer.Argument(metavar="FILE...", help="CSV, TSV, Parquet, JSON Lines or .npy, or their gzip."),
+        typer.Argument(metavar="FILE...", help="CSV, Parquet, JSON, .xlsx or .npy, their gzip, or a folder."),
     ],
     reading: Options,
     alarming: shared.Alarming,
@@ -60,36 +59,39 @@ def scan(
     with opened(chosen, state) as (monitor, new):
         reading = chosen.reading_for(monitor)
         inputs = Inputs(files, dataclasses.replace(reading, growing=state is not None), monitor)
-        if monitor.metadata.setdefault("several_files", len(files) > 1) != (len(files) > 1):
+        several = len(inputs.sources) > 1
+        if monitor.metadata.setdefault("several_files", several) != several:
             raise ValueError(
-                f"{state} was made with {'one file' if len(files) > 1 else 'several files'}, and streams are "
+                f"{state} was made with {'one file' if several else 'several files'}, and streams are "
                 "named differently with one file and with several; use a new --state"
             )
         if new and reference is None:
+            length = int(np.median(inputs.lengths))
             least = 10 * monitor.options["batch_size"] if monitor.detector.observation_ndim == 2 else 100
             least = least if state is None else monitor.reference
-            rows = max(least, min(inputs.usual_length // 5, 50 * least, max(5000, 10 * least)))
-            most = inputs.usual_length // 2 if state is None else LONGEST_REFERENCE
-            monitor = chosen.new((rows, max(rows, min(most, LONGEST_REFERENCE))), monitor.metadata)
+            rows = max(least, min(length // 5, 50 * least, max(5000, 10 * least)))
+            most = length // 2 if state is None else LONGEST_REFERENCE
+            monitor = inputs.monitor = chosen.new(
+                (rows, max(rows, min(most, LONGEST_REFERENCE))), monitor.metadata
+            )
         if new and chosen.reference_file:
             learn(monitor, chosen.reference_file, reading, inputs)
 
         before, repeated = monitor.expected_alarms() or 0, repeated_rows(monitor)
         monitor.rewind()
         found = []
-        with progress("Scanning", sum(source.rows for source in inputs.sources)) as advance:
+        with progress("Scanning", sum(inputs.lengths)) as advance:
             for origin, given in inputs.updates():
-                found.append(in_file(origin, monitor.update, given))
+                found.append(in_file(origin, monitor.update, **given))
                 advance(len(given["frame"]))
         monitor.check_replay()
+        inputs.remember_roles()
         alarms = pl.concat(found, how="vertical_relaxed")
         alarms = alarms.sort(
             ["time", "stream", "index"] if "time" in alarms.columns else ["index", "stream"],
             maintain_order=True,
         )
-        status = monitor.status().with_columns(
-            silent=pl.col("silent") & (len(files) == 1 or state is not None)
-        )
+        status = monitor.status().with_columns(silent=pl.col("silent") & (not several or state is not None))
         by_chance = expected_since(monitor, before)
 
         # Alarms go out before the state that has consumed them is saved: a crash repeats them, and loses none.
@@ -101,19 +103,3 @@ def scan(
             monitor.save(state)
     if fail_on_drift and len(alarms):
         raise typer.Exit(1)
-
-
-def in_file(place: str, call: Callable[..., Any], arguments: dict[str, Any]) -> Any:
-    try:
-        return call(**arguments)
-    except ValueError as error:
-        raise ValueError(f"{place}: {error}") from None
-
-
-def learn(monitor: Monitor, path: Path, reading: Options, inputs: Inputs | None) -> None:
-    source = Inputs([path], reading, monitor)
-    if inputs is not None and len(inputs.sources) > 1:
-        raise ValueError("--reference FILE goes with one FILE to scan; for several, give --reference ROWS")
-    source.lone_name = inputs.lone_name if inputs else "stream"
-    given = [arguments for _, arguments in source.updates()]
-    in_file(str(path), monitor.learn, given[0] | {"frame": pl.concat([each["frame"] for each in given])})

@@ -2,20 +2,23 @@
 
 import contextlib
 import dataclasses
-import glob
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import filelock
 
+from jaxdrift._core.files import remove_leftovers
 from jaxdrift.cli.options import Alarming, configured, count_or_duration, named, share
 from jaxdrift.detectors.catalogue import DETECTORS, default_detector, name_of
 from jaxdrift.detectors.interface import threshold_of
 from jaxdrift.monitor.monitor import Monitor
 from jaxdrift.monitor.settings import as_settings
 from jaxdrift.tables.options import Options
+from jaxdrift.tables.roles import Known
+
+_LISTS = "stream", "value", "exclude", "category", "counter"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,7 +93,7 @@ class MonitorOptions:
         return {
             "--time": self.reading.time,
             "--stream": list(self.reading.stream) or None,
-            "--value": list(self.reading.value) or None,
+            **{f"--{name}": list(getattr(self.reading, name)) or None for name in _LISTS[1:]},
         }
 
     def check(self, monitor: Monitor, path: Path) -> None:
@@ -113,11 +116,13 @@ class MonitorOptions:
     def reading_for(self, monitor: Monitor) -> Options:
         """The reader's options, with the columns that the checkpoint was made with."""
         stored = monitor.metadata.get("options", {})
-        columns = {
-            name: tuple(stored.get(f"--{name}") or getattr(self.reading, name))
-            for name in ("stream", "value")
+        columns: dict[str, Any] = {
+            name: tuple(stored.get(f"--{name}") or getattr(self.reading, name)) for name in _LISTS
         }
-        return dataclasses.replace(self.reading, time=stored.get("--time") or self.reading.time, **columns)  # type: ignore[arg-type]
+        use = "features" if monitor.detector.observation_ndim else "streams"
+        return dataclasses.replace(
+            self.reading, time=stored.get("--time") or self.reading.time, use=use, **columns
+        )
 
 
 def _as_flags(arguments: dict[str, Any]) -> dict[str, Any]:
@@ -137,10 +142,10 @@ def check_same(given: dict[str, Any], stored: dict[str, Any], path: Path) -> Non
 
 
 @contextlib.contextmanager
-def opened(chosen: MonitorOptions, state: Path | None) -> Iterator[tuple[Monitor, bool]]:
-    """The monitor and whether it is new, with `state` locked against other processes."""
+def locked(state: Path | None) -> Iterator[bool]:
+    """Whether `state` exists, while it is locked against other processes."""
     if state is None:
-        yield chosen.new(), True
+        yield False
         return
     path = state.resolve()
     if not path.parent.is_dir():
@@ -151,15 +156,28 @@ def opened(chosen: MonitorOptions, state: Path | None) -> Iterator[tuple[Monitor
     except filelock.Timeout:
         raise ValueError(f"{state} is in use by another process") from None
     try:
-        for leftover in path.parent.glob(
-            f".{glob.escape(path.name)}.[0-9]*.partial"
-        ):  # of a save that was killed
-            leftover.unlink()
-        if not path.exists():
+        remove_leftovers(path)
+        yield path.exists()
+    finally:
+        lock.release()
+
+
+@contextlib.contextmanager
+def opened(chosen: MonitorOptions, state: Path | None) -> Iterator[tuple[Monitor, bool]]:
+    """The monitor and whether it is new, with `state` locked."""
+    with locked(state) as exists:
+        if state is None or not exists:
             yield chosen.new(), True
         else:
             monitor = Monitor.load(state)
             chosen.check(monitor, state)
             yield monitor, False
-    finally:
-        lock.release()
+
+
+def known_to(monitor: Monitor) -> Callable[[str], Known]:
+    """For a table's stem, or "" if it is alone, the roles that the monitor's earlier rows fix."""
+    known = Known.of(None, monitor.metadata.get("features") or monitor.status()["stream"].to_list())
+    stored = monitor.metadata.get("roles")
+    return lambda stem: (
+        known if stored is None else known._replace(stored=stored[stem]) if stem in stored else Known()
+    )

@@ -1,64 +1,107 @@
-"""Lines from standard input as they arrive, until it ends or the process is asked to stop."""
+"""Bytes from standard input as they arrive, until it ends or the process is asked to stop."""
 
-import codecs
+import contextlib
 import os
-import queue
 import signal
 import sys
+import tempfile
 import threading
 import time
 from collections.abc import Iterator
+from typing import NamedTuple
 
-from jaxdrift.tables.decoding import encoding_of
+from jaxdrift.tables.text import PIECE_BYTES
 
 GATHER = 0.05  # seconds to wait for more once some input has come
 IDLE = 0.25
-MOST_BYTES = 2**21  # in one update, and in one line
+MOST_BYTES = 2**21  # in one update
+STALLED = 0.5  # seconds in one update, after which input is spooled rather than held up
+SPOOL_LIMIT = 2**31
 
 
-def arriving_lines(encoding: str | None) -> Iterator[list[str]]:
-    """Yield the complete lines that have arrived, or none after a pause, so that the caller can keep time."""
-    pieces: queue.Queue[bytes] = queue.Queue(64)
-    stop, source = threading.Event(), sys.stdin.fileno()
-    if encoding is not None:
-        try:
-            b" ".decode(encoding, "replace")
-        except LookupError:
-            raise ValueError(f"--encoding {encoding} is not a known text encoding") from None
+def stop_requests() -> threading.Event:
+    """Set by SIGINT or SIGTERM. A signal only sets it, so that it cannot cut an update or a save in half."""
+    stop = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda number, frame: threading.Thread(target=stop.set).start())
+    return stop
 
-    def read() -> None:
+
+class Spool:
+    """A queue of bytes. While its reader is stalled, as by a calibration, it grows on disk, so the writer goes on."""
+
+    def __init__(self) -> None:
+        self.file = tempfile.SpooledTemporaryFile(2 * PIECE_BYTES)  # noqa: SIM115
+        self.first = self.last = 0
+        self.ended = False
+        self.error: OSError | None = None
+        self.taken_at, self.changed = time.monotonic(), threading.Condition()
+
+    def __len__(self) -> int:
+        return self.last - self.first
+
+    def _is_full(self) -> bool:
+        """A full queue must empty, so that its file can start again. It is larger from a stall until then."""
+        stalled = time.monotonic() - self.taken_at > STALLED or self.last > PIECE_BYTES + 2**16
+        return self.last >= (SPOOL_LIMIT if stalled else PIECE_BYTES)
+
+    def close(self) -> None:
+        with self.changed:
+            self.file.close()
+
+    def fill(self, source: int, stop: threading.Event) -> None:
         try:
             while not stop.is_set() and (piece := os.read(source, 2**16)):
-                pieces.put(piece)
+                with self.changed:
+                    if self.file.closed:
+                        return
+                    self.file.seek(self.last)
+                    self.last += self.file.write(piece)
+                    self.changed.notify_all()
+                    while self._is_full():
+                        self.changed.wait(STALLED / 4)
+        except OSError as error:
+            self.error = OSError(error.errno, error.strerror, "standard input")
         finally:
-            pieces.put(b"")
+            with self.changed:
+                self.ended = True
+                self.changed.notify_all()
 
-    # A signal only sets a flag, so that it cannot cut an update or a save in half.
-    asked: list[int] = []
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda number, frame: asked.append(number))
-    threading.Thread(target=read, daemon=True).start()
+    def take(self, most: int, gather: float) -> bytes:
+        """Up to `most` bytes: what comes within `gather` seconds of the first, or nothing after a pause."""
+        with self.changed:
+            self.taken_at = time.monotonic()
+            if self.changed.wait_for(lambda: len(self) or self.ended, IDLE):
+                self.changed.wait_for(
+                    lambda: len(self) >= most or self.last >= PIECE_BYTES or self.ended, gather
+                )
+            self.file.seek(self.first)
+            content = self.file.read(min(most, len(self)))
+            self.first, self.taken_at = self.first + len(content), time.monotonic()
+            if not len(self):
+                self.first = self.last = 0
+                self.file.truncate(0)
+            self.changed.notify_all()
+            return content
 
-    decoder, rest, ended = None, "", False
-    while not ended and not (stop.is_set() and pieces.empty()):
-        if asked:
-            stop.set()  # what has been read is still taken
-        content, deadline = bytearray(), time.monotonic() + IDLE
-        while len(content) < MOST_BYTES and not ended:
-            try:
-                piece = pieces.get(timeout=max(0, deadline - time.monotonic()))
-            except queue.Empty:
-                break
-            deadline, ended = min(deadline, time.monotonic() + GATHER), not piece
-            content += piece
-        if content and decoder is None:
-            if content.startswith(b"\x1f\x8b"):
-                raise ValueError("standard input is gzip: unpack it first, as with zcat")
-            decoder = codecs.getincrementaldecoder(encoding or encoding_of(bytes(content)) or "utf-8")(
-                "replace"
+
+class Arrived(NamedTuple):
+    content: bytes
+    final: bool
+    cut: bool  # whether the input was stopped or failed, rather than ended
+    error: OSError | None
+
+
+def arriving() -> Iterator[Arrived]:
+    """What has come, or nothing after a pause, so that the caller can keep time."""
+    spool, stop, final, begun = Spool(), stop_requests(), False, False
+    threading.Thread(target=spool.fill, args=(sys.stdin.fileno(), stop), daemon=True).start()
+    with contextlib.closing(spool):
+        while not final:
+            # The first rows settle the columns' roles, so they get as long a look as a file's do.
+            content = spool.take(MOST_BYTES, GATHER) if begun else spool.take(PIECE_BYTES, IDLE)
+            begun |= bool(content)
+            final = (spool.ended or stop.is_set()) and not len(spool)  # what has been read is still taken
+            yield Arrived(
+                content, final, stop.is_set() or spool.error is not None, spool.error if final else None
             )
-        text = rest + (decoder.decode(bytes(content), ended) if decoder else "")
-        held = "\r" * (text.endswith("\r") and not ended)  # its line inputs may be still to come
-        *lines, rest = text.removesuffix(held).replace("\r\n", "\n").replace("\r", "\n").split("\n")
-        rest = ("\ufffd" if len(rest) > 8 * MOST_BYTES else rest) + held
-        yield [*lines, rest] if ended and rest and not stop.is_set() else lines

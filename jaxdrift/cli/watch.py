@@ -1,24 +1,24 @@
 """jaxdrift watch"""
 
-import time as clock
+import dataclasses
 from typing import Annotated
 
 import numpy as np
-import polars as pl
 import typer
 from typer import Option
 
 from jaxdrift.cli import options as shared
-from jaxdrift.cli.inputs import arguments
-from jaxdrift.cli.output import listed, notify, write
-from jaxdrift.cli.results import Revisions, explain_status, repeated_rows
-from jaxdrift.cli.scan import learn
-from jaxdrift.cli.state import MonitorOptions, opened
-from jaxdrift.cli.stdin import arriving_lines
+from jaxdrift.cli.inputs import in_file, learn, print_notes, remember_roles, with_codes
+from jaxdrift.cli.output import notify
+from jaxdrift.cli.state import MonitorOptions, known_to, opened
+from jaxdrift.cli.stdin import arriving
+from jaxdrift.cli.watcher import Watcher
 from jaxdrift.detectors.interface import refusals
 from jaxdrift.monitor.monitor import Monitor
-from jaxdrift.tables.live import LineReader
+from jaxdrift.tables.live import LiveReader
 from jaxdrift.tables.options import Options
+from jaxdrift.tables.roles import Known
+from jaxdrift.tables.streams import as_update
 
 Reference = Annotated[
     str | None,
@@ -60,80 +60,54 @@ def watch(
     """Watch CSV or JSON Lines on standard input, and print alarms as JSON Lines."""
     chosen = MonitorOptions(detector, settings, run_length, reference, batch_size, seed, reading, alarming)
     with opened(chosen, state) as (monitor, new):
-        reading, bad_lines, alarms = chosen.reading_for(monitor), 0, 0
+        reading = dataclasses.replace(chosen.reading_for(monitor), growing=state is not None)
+        known = known_to(monitor)("")
         if new and chosen.reference_file:
-            learn(monitor, chosen.reference_file, reading, None)
+            known = learn(monitor, chosen.reference_file, chosen.reading_for(monitor), None)
         monitor.rewind(certain=replay)
-
-        def reject(line: int, cause: str) -> None:
-            nonlocal bad_lines
-            bad_lines += 1
-            notify(f"line {line} is skipped: {cause[:300]}", "warning")
-
-        revisions = Revisions(monitor, alarming.show) if alarming.show in ("changes", "incidents") else None
-        metrics = None
+        watcher = Watcher(monitor, alarming.show, state, save_every)
         if metrics_port is not None:
-            from jaxdrift.cli.metrics import Metrics
-
-            metrics = Metrics(metrics_host, metrics_port, monitor.status())
-        reader = LineReader(reading, monitor.detector.observation_ndim > 0, reject)
-        repeated, shown = repeated_rows(monitor), monitor.status()
-        saved_line, saved_at, shown_line, shown_at = 0, clock.monotonic(), 0, 0.0
-        for lines in arriving_lines(reading.encoding):
-            table = reader.read(lines, lambda cells: _refused(monitor, cells))
-            if table is not None:
-                found = monitor.update(**arguments(table))
-                # Before any save, so that a crash may repeat an alarm but cannot lose one.
-                write(found, "jsonl") if revisions is None else revisions.print()
-                alarms += len(found)
-            now = clock.monotonic()
-            if state is not None and reader.number > saved_line and now - saved_at >= save_every:
-                try:
-                    monitor.save(state)
-                    saved_line = reader.number
-                except OSError as error:
-                    notify(
-                        f"{state} could not be saved, and keeps its earlier state: {error.strerror}",
-                        "warning",
-                    )
-                saved_at = now
-            if reader.number > shown_line and now - shown_at >= 1:
-                status, shown_line, shown_at = monitor.status(), reader.number, now
-                _warn_of_gaps(shown, status)
-                shown = status
-                if metrics is not None:
-                    metrics.snapshot = status, reader.number, bad_lines
-
-        if state is not None:
-            monitor.save(state)
-        explain_status(monitor, monitor.status(), repeated_rows(monitor) - repeated)
-        notify(f"{reader.number:,} line(s), {bad_lines:,} of them bad; {alarms:,} alarm(s).", None)
-        if bad_lines and monitor.status().is_empty():
-            raise ValueError("standard input: no line could be used")
-    if fail_on_drift and alarms:
+            watcher.serve_metrics(metrics_host, metrics_port)
+        _follow_stdin(watcher, reading, known)
+    if fail_on_drift and watcher.alarms:
         raise typer.Exit(1)
 
 
-def _warn_of_gaps(before: pl.DataFrame, now: pl.DataFrame) -> None:
-    """A watcher may run for months, so what stops a stream from being watched cannot wait for its exit."""
-    both = now.join(before, on="stream", how="left", suffix="_before", maintain_order="left")
-    silent = both.filter(pl.col("silent") & ~pl.col("silent_before").fill_null(False))
-    if len(silent):
-        notify(f"{listed(silent['stream'].to_list())}: gone silent", "warning")
-    late = both.filter(pl.col("repeated") > pl.col("repeated_before").fill_null(0))
-    if len(late):
-        names, last = listed(late["stream"].to_list()), late["last_time"][0]
-        notify(
-            f"{names}: skipping rows that were seen before or are older than the last, at {last}", "warning"
-        )
+def _follow_stdin(watcher: Watcher, reading: Options, known: Known) -> None:
+    monitor, vectors = watcher.monitor, reading.use == "features"
+
+    def reject(line: int, cause: str) -> None:
+        watcher.bad_lines += 1
+        notify(f"line {line} is skipped: {('it' + cause if cause[0] == ' ' else cause[2:])[:300]}", "warning")
+
+    reader = LiveReader(reading, known, reject, lambda values: _refused(monitor, values))
+    try:
+        for content, final, cut, error in arriving():
+            table = in_file("standard input", reader.read, content, final, cut)
+            if table is not None and reader.schema is not None:
+                remember_roles(monitor, "", reader.schema)
+                watcher.update(as_update(with_codes(table, monitor, reading.value, reader.notes), vectors))
+            print_notes("standard input", reader.notes)
+            watcher.lines = reader.decoder.lines
+            watcher.tick()
+            if error is not None:
+                raise error
+    except (ValueError, OSError):
+        watcher.save()  # these leave the monitor as it was after its last update
+        raise
+    watcher.finish()
+    notify(
+        f"{watcher.lines:,} line(s), {watcher.bad_lines:,} of them bad; {watcher.alarms:,} alarm(s).", None
+    )
+    if watcher.bad_lines and monitor.status().is_empty():
+        raise ValueError("standard input: no line could be used")
 
 
-def _refused(monitor: Monitor, cells: pl.DataFrame) -> tuple[pl.Series, str]:
-    """The cells that would make the monitor refuse the whole update."""
-    values, cause = cells["value"].to_numpy(), "is beyond float32's range"
-    bad = np.isfinite(values) & (np.abs(values) > 3.4e38)
-    features = cells["column"].n_unique() if monitor.detector.observation_ndim else 1
-    refused = refusals(monitor.detector, values.reshape(-1, max(features, 1)))
-    if refused is not None:
-        bad, cause = bad | refused[0].reshape(-1), f"is refused: the detector takes {refused[1]}"
-    return pl.Series(bad), cause
+def _refused(monitor: Monitor, values: np.ndarray) -> tuple[np.ndarray, str]:
+    """The values that would make the monitor refuse the whole update."""
+    bad, refused = np.isfinite(values) & (np.abs(values) > 3.4e38), refusals(monitor.detector, values)
+    return (
+        (bad, "is beyond float32's range")
+        if refused is None
+        else (bad | refused[0], f"is refused: the detector takes {refused[1]}")
+    )

@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 from river import drift
 
-from jaxdrift.tables import reader
+from jaxdrift.tables import files
 from tests.monitor.fleets import long_rows
 from tests.streams import by_river, steps_of
 
@@ -98,7 +98,7 @@ def test_a_file_read_in_pieces_gives_the_same_alarms(command, monkeypatch, shuff
     rows = long_rows().unique(["time", "stream"], keep="first", maintain_order=True)
     (rows.sample(fraction=1, shuffle=True, seed=0) if shuffled else rows).write_parquet("t.parquet")
     whole = command(f"scan t.parquet {PLAIN}")
-    monkeypatch.setattr(reader, "PIECE_CELLS", 500)
+    monkeypatch.setattr(files, "PIECE_CELLS", 500)
     assert command(f"scan t.parquet {PLAIN}").out == whole.out and len(whole.rows) > 3
 
 
@@ -118,7 +118,7 @@ def test_a_multivariate_detector_takes_a_stream_per_key(command, options):
     ("line", "words"),
     [
         ("scan absent.csv", "absent.csv: No such file"),
-        ("scan .", "Is a directory"),
+        ("scan absent/", "absent: No such file"),
         ("scan t.csv --detector ddm", "t.csv: stream 'x', row 1 holds 2"),
         ("scan t.csv --detector nope", "'page-hinkley'"),
         ("scan t.csv --detector adwin --set delta=7", "delta=7"),

@@ -7,13 +7,10 @@ import sys
 import time
 import urllib.request
 
-import polars as pl
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 import jaxdrift as jd
-from jaxdrift.tables.live import LineReader
-from jaxdrift.tables.options import Options
 from tests.monitor.fleets import long_rows
 
 WATCH = [sys.executable, "-m", "jaxdrift", "watch", "--detector", "page-hinkley"]
@@ -40,68 +37,6 @@ def test_bad_lines_are_counted_and_change_no_alarm(form):
     done = subprocess.run(WATCH, input="\r\n".join(lines), capture_output=True, text=True, check=True)
     assert alarms_in(done.stdout) == expected(long_rows()) != set()
     assert "line 51 is skipped" in done.stderr and "3 of them bad" in done.stderr
-
-
-@pytest.mark.parametrize(
-    ("lines", "features", "rows"),
-    [
-        (["1,2", "3,"], False, [("0", 1), ("1", 2), ("0", 3), ("1", None)]),
-        (['{"a": 1}', '{"b": true}', "[1]"], False, [("a", 1), ("b", 1)]),
-        (["t;v", "1.250;1", "0.5;oops, bad", "1.250;2"], False, [("t", 1.25), ("v", 2)]),
-        (["a,b", "{broken", "1,2"], False, [("a", 1), ("b", 2)]),
-        (["starting, please wait", '{"a": 1}'], False, [("a", 1)]),
-        (["starting up", "a,b", "1,2"], False, [("a", 1), ("b", 2)]),
-        (
-            ["{}", '{"msg": "up"}', '{"stream": "a", "v": 1}', '{"stream": "\\ud83d", "v": 2}'],
-            False,
-            [("a", 1)],
-        ),
-        (["step;model;loss", "1;m;0,5", "2;;1"], False, [(1, "m", 0.5)]),
-        (["a,b,stream", "1,2,s", "x,2,s", "3,4,t"], True, [(1, 2, "s"), (3, 4, "t")]),
-    ],
-)
-def test_lines_read_alike_together_and_one_by_one(lines, features, rows):
-    for pieces in ([lines], [[line] for line in lines]):
-        reader = LineReader(Options(), features, lambda line, cause: None)
-        tables = [
-            reader.read(piece, lambda cells: (pl.repeat(False, len(cells), eager=True), ""))
-            for piece in pieces
-        ]
-        assert [row for table in tables if table for row in table.frame.rows()] == rows
-
-
-@pytest.mark.parametrize(
-    "title", [["Report,,", ",,"], ["# a, b, c, d", "# e"], ["sep=,"], ["Keys,,Values"], ["One", "Two"]]
-)
-def test_a_title_above_the_header_is_reported_and_skipped(title):
-    rejected = {}
-    reader = LineReader(Options(stream=("host",)), False, rejected.__setitem__)
-    lines = [*title, "step,host,v", "1,a,NA", "2,a,5"]
-    table = reader.read(lines, lambda cells: (pl.repeat(False, len(cells), eager=True), ""))
-    assert table.frame.rows() == [(1, "a", None), (2, "a", 5)] and "title" in rejected[1]
-
-
-def test_a_missing_named_column_stops_it():
-    with pytest.raises(ValueError, match="host"):
-        LineReader(Options(stream=("host",)), False, print).read(["a,b", "1,2"], print)
-
-
-@pytest.mark.parametrize(
-    "times",
-    [
-        ["2024-01-01 00:00", "01/02/2024", "2024-01-01 00:00Z", "2024-01-02 00:00"],
-        ["13/01/2024", "2024-01-01", "01/13/2024", "01/02/2024"],
-        ["1700000000", "17000", "1700000000000", "1700000001"],
-    ],
-)
-def test_a_time_unlike_the_first_is_one_bad_line(times):
-    lines = ["time,v", *(f"{time},1" for time in times)]
-    for pieces in ([lines], [[line] for line in lines]):
-        rejected = {}
-        reader = LineReader(Options(), False, rejected.__setitem__)
-        for piece in pieces:
-            reader.read(piece, lambda cells: (pl.repeat(False, len(cells), eager=True), ""))
-        assert list(rejected) == [3, 4]
 
 
 def test_a_restart_takes_new_rows_at_the_last_time_and_warns_of_old_ones(tmp_path):
