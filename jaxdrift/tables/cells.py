@@ -65,6 +65,15 @@ def kind_of(column: pl.Series, samples: bool) -> tuple[str, str | None]:
     ) else "written", None
 
 
+def plain_numbers(column: pl.Series, decimal: str | None) -> np.ndarray | None:
+    """The cells as float64, if a plain cast reads them all. It spares a table of many columns polars' slower calls."""
+    if holds_numbers(column.dtype) or (column.dtype == pl.String and decimal == "."):
+        numbers = column.cast(pl.Float64, strict=False)
+        if numbers.null_count() == column.null_count():
+            return numbers.to_numpy()
+    return None
+
+
 def as_numbers(column: pl.Series, decimal: str, unit: str | None) -> tuple[pl.Series, pl.Series | None]:
     """Float64 with null for what is missing, and which cells are neither."""
     if holds_numbers(column.dtype):

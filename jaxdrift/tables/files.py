@@ -75,9 +75,9 @@ def _parsed(piece: bytes, pieces: Iterator[bytes], options: Options, notes: Note
     decoder, parser, text = Decoder(options.encoding, notes), None, ""
     for following in itertools.chain(pieces, [b""]):
         text += decoder.decode(piece, not following, not options.growing)
-        if parser is None and (not following or text.count("\n") > 10 or len(text) > 4 * texts.PIECE_BYTES):
-            parser = texts.parser_for(text, not following, options, notes, refuse)
-        if parser is not None:
+        # Each column of a piece has a fixed cost, so a wide table's pieces are larger.
+        if not following or text.count("\n") > 200 or len(text) > 4 * texts.PIECE_BYTES:
+            parser = parser or texts.parser_for(text, not following, options, notes, refuse)
             yield parser.parse(text, not following)
             text = ""
         piece = following

@@ -102,8 +102,13 @@ def open_tables(
     return [whole]
 
 
-def open_table(path: Path, options: Options, known: Known = NOTHING_KNOWN) -> Source:
-    """A file, or a folder whose files are all parts of one table."""
-    if not path.is_dir():
-        return Source(path, options, known)
-    return Source([_as_part(file)[1] for file in files_in(path)], options, known, path)
+def open_table(paths: list[Path], options: Options, known: Known = NOTHING_KNOWN) -> Source:
+    """Files and folders that are all parts of one table."""
+    parts = [
+        part
+        for path in paths
+        for part in ([_as_part(file)[1] for file in files_in(path)] if path.is_dir() else [Part(path)])
+    ]
+    if len({part.path.resolve() for part in parts}) < len(parts):
+        raise ValueError("a file is given twice, so its rows would count twice")
+    return Source(parts, options, known, paths[0])

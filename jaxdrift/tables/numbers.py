@@ -74,6 +74,8 @@ def doubtful(column: pl.Series, usual: str | None) -> pl.Series:
 def parse_numbers(column: pl.Series, decimal: str) -> tuple[pl.Series, pl.Series]:
     """The column as float64 with null for what is missing, and which cells are neither."""
     numbers = column.cast(pl.Float64, strict=False)
+    if decimal == "." and numbers.null_count() == column.null_count():
+        return numbers.fill_nan(None), numbers.is_null() & False
     others = numbers.is_null() & column.is_not_null()
     if decimal != ".":
         others |= column.str.contains(".", literal=True).fill_null(False)

@@ -23,6 +23,9 @@ class Options:
     # What the rows are for: "streams" of numbers, streams of "features", one "table" of samples, or a "log", whose
     # columns mostly have their roles from the caller.
     use: str = "streams"
+    required: tuple[
+        tuple[str, str], ...
+    ] = ()  # further columns that must be there, each after the option that names it
 
 
 class CellError(ValueError):

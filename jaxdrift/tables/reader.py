@@ -12,7 +12,7 @@ import polars as pl
 
 from jaxdrift._core.durations import HOUR
 from jaxdrift.tables.clock_changes import may_repeat
-from jaxdrift.tables.files import naming, raw_pieces
+from jaxdrift.tables.files import PIECE_CELLS, naming, raw_pieces
 from jaxdrift.tables.options import CellError, Options
 from jaxdrift.tables.raw import Notes, Raw
 from jaxdrift.tables.roles import NOTHING_KNOWN, Known
@@ -34,6 +34,7 @@ class Survey(NamedTuple):
     lengths: list[int]  # each key's rows
     times: np.ndarray  # some of them, sorted, with the first and the last
     ordered: bool  # whether no stream's time goes back from one piece to the next
+    in_order: bool  # whether no time at all does
     pieces: int
 
 
@@ -62,7 +63,10 @@ class Source:
         cls, frame: pl.DataFrame, name: str, options: Options, known: Known = NOTHING_KNOWN
     ) -> "Source":
         """A caller's frame, read as a file would be. `name` stands for it in notes and errors."""
-        return cls([], options, known, Path(name), [Raw(frame, np.arange(len(frame)), name, "row")])
+        step = max(1, PIECE_CELLS // max(frame.width, 1))
+        slices = {first: frame.slice(first, step) for first in range(0, len(frame), step)}
+        held = [Raw(rows, first + np.arange(len(rows)), name, "row") for first, rows in slices.items()]
+        return cls([], options, known, Path(name), held)
 
     @property
     def stem(self) -> str:
@@ -95,7 +99,7 @@ class Source:
         for count, raw in enumerate(self._raw(2**16), 1):
             if count == 1:
                 first, self.names = raw, raw.frame.columns
-            elif set(raw.frame.columns) != set(self.names) and not raw.sparse:
+            elif set(raw.frame.columns) != set(self.names) and not raw.sparse and self.options.use != "log":
                 odd = sorted(set(raw.frame.columns) ^ set(self.names))[0]
                 raise ValueError(
                     f"{raw.origin}: it and {heads[0].origin} are parts of one table, but only one has {odd!r}"
@@ -118,7 +122,9 @@ class Source:
                     if heads
                     else pl.DataFrame()
                 )
-                return infer_schema(sample, self.options, known, self.notes, self.parts[0].partition)
+                return infer_schema(
+                    sample, self.options, known, self.notes, self.parts[0].partition if self.parts else ()
+                )
             except CellError as error:
                 for raw in heads:
                     if error.row < len(raw.frame):
@@ -202,15 +208,16 @@ class Source:
             summary = piece
         if summary is None or summary.is_empty():
             raise ValueError(f"{self.path}: it has no rows")
+        in_order = all(a.max() <= b.min() for a, b in itertools.pairwise(filter(len, samples)))
         self._survey = Survey(
-            summary["rows"].to_list(), np.sort(np.concatenate(samples)), ordered, len(samples)
+            summary["rows"].to_list(), np.sort(np.concatenate(samples)), ordered, in_order, len(samples)
         )
         return self._survey
 
     def pieces(self, by_time: bool = False) -> Iterator[Table]:
         """The rows, in pieces between which no stream's time goes back; if `by_time`, no time at all."""
         survey = self.survey()
-        if survey.pieces == 1 or (survey.ordered and not (by_time and self.schema.roles.time)):
+        if survey.pieces == 1 or (survey.in_order if by_time else survey.ordered):
             yield from self._tables()
             return
         # Each piece goes to disk in order of its spans of time, and each span is then gathered from all of them.

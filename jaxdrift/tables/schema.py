@@ -1,6 +1,7 @@
 """How to read a table's rows, decided once from a sample of them."""
 
 import dataclasses
+import difflib
 from collections.abc import Container
 from typing import Any
 
@@ -42,11 +43,15 @@ def check_named(columns: Container[str], shown: list[str], options: Options) -> 
         "--time": [options.time] * (options.time not in (None, "none")),
         **{f"--{name}": getattr(options, name) for name in ("stream", "value", "exclude", "category")},
     }
-    for flag, names in named.items():
+    for flag, names in [*((flag, [name]) for flag, name in options.required), *named.items()]:
         for name in names:
-            if name not in columns:
-                raise ValueError(f"{flag} {name!r} is not a column; the columns are {some(map(repr, shown))}")
-            if flag != "--exclude" and name in options.exclude:
+            # A log's columns may come and go.
+            if name not in columns and not (options.use == "log" and flag in ("--category", "--exclude")):
+                closest = dict.fromkeys([*difflib.get_close_matches(str(name), shown[:5000]), *shown])
+                raise ValueError(
+                    f"{flag} {name!r} is not a column; the columns are {some(map(repr, closest))}"
+                )
+            if "exclude" not in flag and name in options.exclude:
                 raise ValueError(f"{flag} and --exclude both name {name!r}")
 
 
@@ -150,7 +155,8 @@ def infer_schema(
 
 def _sampled(column: pl.Series, kind: str, decimal: str, unit: str | None) -> Any:
     if kind in ("plain", "written"):
-        return cells.as_numbers(column, decimal, unit)[0].to_numpy()
+        quick = cells.plain_numbers(column, decimal)
+        return cells.as_numbers(column, decimal, unit)[0].to_numpy() if quick is None else quick
     if kind == "dates":  # only the time needs reading; of another, it is enough to know which cells differ
         return column.rank("dense").cast(pl.Int64).cast(pl.Datetime("us"))
     return (

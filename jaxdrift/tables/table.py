@@ -78,6 +78,12 @@ class Typing:
     def _numbers(self, name: str) -> pl.Series:
         column, schema = self._column(name), self.schema
         unit, text = schema.units.get(name), column.dtype == pl.String
+        if (
+            unit is None
+            and not self._sparse
+            and (quick := cells.plain_numbers(column, schema.decimal or self._usual_mark)) is not None
+        ):
+            return pl.Series("cells", quick, nan_to_null=True)
         numbers, bad = cells.as_numbers(column, schema.decimal or ".", unit)
         if text and schema.decimal is None:
             cause = "may have a decimal mark or a thousands separator; give --decimal . or --decimal ,"
