@@ -22,7 +22,14 @@ from jaxdrift.calibration.cycles import holiday_of
 from jaxdrift.calibration.search import scale_of, search
 from jaxdrift.calibration.tail import NEARBY, SIMULATED, TRIALS, allowance, extended
 from jaxdrift.detectors.contract import Detector
-from jaxdrift.detectors.interface import check_values, fitted, for_residuals, threshold_of, tolerating
+from jaxdrift.detectors.interface import (
+    caution_of,
+    check_values,
+    fitted,
+    for_residuals,
+    threshold_of,
+    tolerating,
+)
 from jaxdrift.engine.backends import choose_backend
 from jaxdrift.engine.devices import flat_mesh, on_cpu
 from jaxdrift.engine.fleet import layout_of, padded, per_stream
@@ -202,7 +209,7 @@ def _calibrate_alike(
         part = slice(first, first + width)
         used = min(width, count - first)
         values, sizes = _packed(reference[:, part])
-        notes = _unusable(values, sizes)
+        notes = _unusable(values, sizes, threshold.shortest or SHORTEST[values.ndim - 2])
         tile, known = jax.tree.map(lambda a: a[part], (fleet, hints))
         tile, blocks = _prepare(tile, known, values, sizes)
         if (notes == "").any():
@@ -221,7 +228,7 @@ def _calibrate_alike(
             strictness = found.strictness
             if wanted is not None:
                 aim = padded(wanted[part], width)
-                factor = aim * allowance(blocks, sizes, aim) / simulated
+                factor = aim * allowance(blocks, sizes, aim) * caution_of(fleet, sizes, aim) / simulated
                 strictness = extended(
                     scale, found, factor, threshold.simulated_alarms, simulate if far else None
                 )
@@ -267,15 +274,13 @@ def _packed(reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return values, sizes
 
 
-def _unusable(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+def _unusable(values: np.ndarray, sizes: np.ndarray, shortest: int) -> np.ndarray:
     def constant(stream: np.ndarray) -> bool:
         rows = stream.reshape(-1, stream.shape[-1] if stream.ndim > 1 else 1)
         return len(rows) > 0 and bool((np.nanmin(rows, axis=0) == np.nanmax(rows, axis=0)).all())
 
     flat = [constant(stream[:size]) for stream, size in zip(values, sizes, strict=True)]
-    return np.select(
-        [sizes == 0, sizes < SHORTEST[values.ndim - 2], flat], ["empty", "short", "constant"], ""
-    )
+    return np.select([sizes == 0, sizes < shortest, flat], ["empty", "short", "constant"], "")
 
 
 def _prepare(tile: Detector, hints: Hints, values: np.ndarray, sizes: np.ndarray) -> tuple[Detector, Blocks]:

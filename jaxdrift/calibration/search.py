@@ -26,7 +26,7 @@ class Scale(NamedTuple):
 
 
 def scale_of(detector: Detector) -> Scale:
-    name, direction, least, _ = threshold_of(detector)
+    name, direction, least, *_ = threshold_of(detector)
     fields = {field.name: field for field in dataclasses.fields(detector)}
     if name not in fields or fields[name].metadata.get("static") or direction not in ("above", "below"):
         raise ValueError(

@@ -8,6 +8,7 @@ from jaxdrift.detectors.fhddm import FHDDM
 from jaxdrift.detectors.hdddm import HDDDM
 from jaxdrift.detectors.hddm import HDDMA, HDDMW
 from jaxdrift.detectors.kswin import KSWIN
+from jaxdrift.detectors.level_shift import LevelShift
 from jaxdrift.detectors.level_spread.detector import LevelSpread
 from jaxdrift.detectors.mean_t_test import MeanTTest
 from jaxdrift.detectors.page_hinkley import PageHinkley
@@ -46,7 +47,7 @@ ESTIMATORS: dict[str, type[Estimator]] = {
     "ks": KS,
 }
 CLASSES = {kind.__name__: kind for kind in (*DETECTORS.values(), *ESTIMATORS.values())}
-_NAMES = {kind: name for name, kind in DETECTORS.items()}
+_NAMES = {kind: name for name, kind in DETECTORS.items()} | {LevelShift: "level-shift"}
 
 
 def default_detector() -> LevelSpread:

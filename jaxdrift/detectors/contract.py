@@ -90,6 +90,8 @@ class Detector(Parameters):
     _least_threshold: ClassVar[float | None] = None
     # False alarms that `calibrate` simulates per stream.
     _simulated_alarms: ClassVar[int] = 200
+    # The fewest observations that it is calibrated on, if not the usual number.
+    _shortest_reference: ClassVar[int | None] = None
 
     def start(self, example: Array, key: Array) -> Any:
         """The memory before any observation: a pytree of fixed shape.
@@ -187,6 +189,10 @@ class Detector(Parameters):
     def _fitted(self, reference: np.ndarray, blocks: np.ndarray) -> Self:
         """This detector with what it learns from `reference` (streams, time, *observation)."""
         return self
+
+    def _caution(self, sizes: np.ndarray, run_length: np.ndarray) -> Any:
+        """By what factor calibration aims beyond `run_length`, for the error of a fit to `sizes` observations."""
+        return 1.0
 
     def _for_residuals(self, where: np.ndarray) -> Self:
         """This detector as it suits streams that have had a cycle taken out, `where` they have."""

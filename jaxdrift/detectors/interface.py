@@ -19,11 +19,17 @@ class Threshold(NamedTuple):
     direction: str
     least: float | None  # for a threshold free of units, the least that may be chosen
     simulated_alarms: int  # false alarms to simulate for each stream
+    shortest: int | None  # observations in a reference, if not the usual number
 
 
 def threshold_of(detector: Detector) -> Threshold:
     """Which leaf is the detector's threshold, and how to search for it."""
-    return Threshold(*detector._threshold(), detector._least_threshold, detector._simulated_alarms)
+    return Threshold(
+        *detector._threshold(),
+        detector._least_threshold,
+        detector._simulated_alarms,
+        detector._shortest_reference,
+    )
 
 
 def fitted(detector: AnyDetector, reference: np.ndarray, blocks: np.ndarray) -> AnyDetector:
@@ -32,6 +38,11 @@ def fitted(detector: AnyDetector, reference: np.ndarray, blocks: np.ndarray) -> 
     `blocks` holds, for each stream, a number of observations that spans its dependence and whole cycles.
     """
     return detector._fitted(reference, blocks)
+
+
+def caution_of(detector: Detector, sizes: np.ndarray, run_length: np.ndarray) -> Any:
+    """By what factor to aim beyond `run_length`, for the error of the detector's fit to `sizes` observations."""
+    return detector._caution(sizes, run_length)
 
 
 def for_residuals(detector: AnyDetector, where: np.ndarray) -> AnyDetector:

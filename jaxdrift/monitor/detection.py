@@ -1,5 +1,6 @@
 """The detector's side of a monitor: references being gathered, thresholds and states."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -74,9 +75,15 @@ class Detection:
         run_length: Any,
         hints: Hints,
         direct: bool,
+        leaves: dict[str, np.ndarray],
     ) -> np.ndarray:
-        """Start watching `places`, calibrated on their `rows` (rows, streams, ...). Returns the notes."""
+        """Start watching `places`, calibrated on their `rows` (rows, streams, ...). Returns the notes.
+
+        `leaves` are each stream's own values for some of the detector's parameters.
+        """
         fleet, reference = self._repeated(len(places)), self._observations(rows, sizes)
+        if leaves:
+            fleet = per_stream(dataclasses.replace(fleet, **leaves), (len(places),))
         fleet, notes = calibrate_fleet(fleet, reference, run_length, self.key, hints, direct=direct)
         self.begin(places, fleet)
         return notes

@@ -21,7 +21,7 @@ from jaxdrift.monitor.clock import local
 from jaxdrift.monitor.counters import named_counters, rates
 from jaxdrift.monitor.frame_reader import Choice, FrameReader
 from jaxdrift.monitor.frames import from_series, is_frame
-from jaxdrift.monitor.learning import Learning, Rows
+from jaxdrift.monitor.learning import Adviser, Learning, Rows
 from jaxdrift.monitor.ledger import Ledger
 from jaxdrift.monitor.options import Options
 from jaxdrift.monitor.recording import Recorder
@@ -41,6 +41,7 @@ class Fleet:
         self.time_kind: str | None = None
         self.zone = options.timezone
         self.direct = False  # as in `Learning`
+        self.adviser: Adviser | None = None
         self.watching: Watching | None = None
         self.learning: Learning | None = None
         self._counters: Callable[[str], bool] | None = None  # of the present update
@@ -131,7 +132,7 @@ class Fleet:
     def _parts(self, features: list[str] | None) -> tuple[Watching, Learning]:
         if self.watching is None or self.learning is None:
             self.watching = Watching(self.detector, features, self.options, self.key)
-            self.learning = Learning(self.options, self.ledger, self.watching, self.direct)
+            self.learning = Learning(self.options, self.ledger, self.watching, self.direct, self.adviser)
         return self.watching, self.learning
 
     def _admit(self, frame: Any, choice: Choice, timed: bool) -> Arrivals:

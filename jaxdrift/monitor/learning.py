@@ -1,5 +1,6 @@
 """Gathering each stream's reference, and starting to watch it when that is complete."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -30,6 +31,17 @@ class Rows(NamedTuple):
     dated: bool
 
 
+class Advice(NamedTuple):
+    """What the maker of some streams knows of them when they are calibrated."""
+
+    leaves: dict[str, np.ndarray]  # of the detector
+    fleet: np.ndarray | None  # for each, the streams that share the fleet's false alarms
+
+
+# From the streams' names, and the times at which their references were complete.
+Adviser = Callable[[list[str], np.ndarray], Advice]
+
+
 class Learning:
     """The references' values are in `watching.detection.held`, and their clock readings here.
 
@@ -37,7 +49,10 @@ class Learning:
         direct: Calibrate as format 1 did, so that a checkpoint of that format gives the alarms that it would have.
     """
 
-    def __init__(self, options: Options, ledger: Ledger, watching: Watching, direct: bool) -> None:
+    def __init__(
+        self, options: Options, ledger: Ledger, watching: Watching, direct: bool, adviser: Adviser | None
+    ) -> None:
+        self.adviser = adviser
         self.options, self.ledger, self.watching, self.direct = options, ledger, watching, direct
         self.held, self.clock = watching.detection.held, RowBuffer((), options.reference_rows[1])
 
@@ -157,8 +172,15 @@ class Learning:
         self.held.clear(places)
         self.clock.clear(places)
 
-        run_length = self._run_length(now, interval)
-        notes = watching.detection.calibrate(places, values, sizes, run_length, hints, self.direct)
+        advice = (
+            Advice({}, None)
+            if self.adviser is None
+            else self.adviser([ledger.names[p] for p in places.tolist()], now)
+        )
+        run_length = self._run_length(now, interval, advice.fleet)
+        notes = watching.detection.calibrate(
+            places, values, sizes, run_length, hints, self.direct, advice.leaves
+        )
         ledger["note"][places] = [
             NOTES.index(note) for note in np.where((notes == "") & short, "cycle", notes).tolist()
         ]
@@ -179,14 +201,16 @@ class Learning:
             n = np.where(sizes >= 16, follow_up.LEARNED, 0)
             watching.following.assign(places, constants, kept._replace(usual=follow_up.Usual(n, *usual[:3])))
 
-    def _run_length(self, now: np.ndarray, interval: np.ndarray) -> Any:
+    def _run_length(self, now: np.ndarray, interval: np.ndarray, fleet: Any) -> Any:
         """Steps between false alarms: one number, or one for each stream."""
         options, observation = self.options, self.watching.detection.observation
         between: Any
         if options.false_alarms is not None:
-            # By the streams that had begun by then, which no cut of the rows into updates changes.
-            starts = np.sort(self.ledger["start_time"])
-            fleet = np.where(np.isinf(now), len(starts), np.searchsorted(starts, now))
+            if (
+                fleet is None
+            ):  # the streams that had begun by then, which no cut of the rows into updates changes
+                starts = np.sort(self.ledger["start_time"])
+                fleet = np.where(np.isinf(now), len(starts), np.searchsorted(starts, now))
             between = time_between("false_alarms", options.false_alarms) * np.maximum(fleet, 1)
         elif is_duration(options.run_length):
             between = duration("run_length", options.run_length)

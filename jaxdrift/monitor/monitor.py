@@ -3,7 +3,7 @@
 import dataclasses
 import os
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -236,29 +236,32 @@ class Monitor:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint. The file is replaced in one step, so a crash leaves the old one or the new."""
-        settings = {
-            "detector": as_settings(self.detector),
-            "options": self.options,
-            "metadata": self._metadata,
-        }
-        checkpoint.write(path, settings | self._fleet.settings(), self._fleet.arrays())
+        checkpoint.write(path, self._settings(), self._fleet.arrays())
+
+    def _settings(self) -> dict[str, Any]:
+        own = {"detector": as_settings(self.detector), "options": self.options, "metadata": self._metadata}
+        return own | self._fleet.settings()
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, detector: Detector | None = None) -> "Monitor":
         """Open a checkpoint. No code is stored, so one made with a detector of your own needs `detector`."""
         with checkpoint.opened(path) as (settings, arrays):
-            stored = settings["detector"]
-            if detector is None:
-                detector = from_settings(stored)
-            elif as_settings(detector) != stored:
-                raise ValueError(f"it was made with {stored}, not with detector={detector!r}")
-            monitor = cls(detector, **settings["options"], seed=arrays["key"])
-            monitor.metadata.update(settings["metadata"])
-            monitor._restore(settings, arrays)
-        return monitor
+            if "models" in settings:
+                raise ValueError("it is a ModelMonitor's, for ModelMonitor.load or jaxdrift models")
+            return cls._restored(settings, arrays, detector)
 
-    def _restore(self, settings: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-        self._fleet.restore(settings, arrays)
+    @classmethod
+    def _restored(
+        cls, settings: dict[str, Any], arrays: dict[str, np.ndarray], detector: Detector | None
+    ) -> Self:
+        if detector is None:
+            detector = from_settings(settings["detector"])
+        elif as_settings(detector) != settings["detector"]:
+            raise ValueError(f"it was made with {settings['detector']}, not with detector={detector!r}")
+        monitor = cls(detector, **settings["options"], seed=arrays["key"])
+        monitor.metadata.update(settings["metadata"])
+        monitor._fleet.restore(settings, arrays)
+        return monitor
 
     def _named(self, streams: str | Iterable[str]) -> list[int]:
         try:

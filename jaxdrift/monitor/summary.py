@@ -14,6 +14,8 @@ def ranked(alarms: pl.DataFrame) -> pl.DataFrame:
 
 def described(alarm: dict[str, object]) -> str:
     """An alarm's change in words, or "" if its detector does not tell."""
+    if alarm.get("description"):
+        return str(alarm["description"])
     change, before, after = alarm.get("change"), alarm.get("before"), alarm.get("after")
     if not isinstance(before, float) or not isinstance(after, float):
         return str(change or "")
@@ -68,6 +70,12 @@ def incident_words(incidents: pl.DataFrame, changes: pl.DataFrame) -> pl.DataFra
         pl.col("incident").is_unique(), pl.col("incident").is_in(incidents["incident"].implode())
     )
     words = {row["incident"]: described(row) for row in alone.iter_rows(named=True)}
+    if "description" in changes.columns:  # of models, whose columns move in too many ways to have one word
+        leading = incidents.select("incident", stream=pl.col("examples").list.first())
+        first = changes.join(leading, ["incident", "stream"], "semi").sort(pl.col("outcome") != "passed")
+        words = {
+            row["incident"]: f"{row['stream']}: {described(row)}" for row in first.iter_rows(named=True)
+        } | words
     told = [words.get(number, change) for number, change in incidents["incident", "change"].iter_rows()]
     holding = dict(
         changes.filter(pl.col("outcome") != "passed").group_by("incident").agg(pl.n_unique("stream")).rows()
