@@ -32,22 +32,33 @@ from jaxdrift.twosample.trees import KdqTree, RandomTrees
 
 if TYPE_CHECKING:
     from jaxdrift import plot, studies
+    from jaxdrift.inference.compare import Comparison
+    from jaxdrift.models.compare import compare
+    from jaxdrift.models.monitor import ModelMonitor
     from jaxdrift.monitor.monitor import Monitor
 
 __version__ = "0.1.0"
 __all__ = [
     "ADWIN", "DDM", "EDDM", "FHDDM", "HDDDM", "HDDMA", "HDDMW", "KS", "KSWIN", "LDD", "MMD", "Binning",
-    "CalibrationWarning", "Detector", "Estimator", "KNNDivergence", "KdqTree", "LevelSpread", "Location",
-    "MarginalBinning", "MeanTTest", "MomentTrees", "Monitor", "PageHinkley", "PermutationTest",
+    "CalibrationWarning", "Comparison", "Detector", "Estimator", "KNNDivergence", "KdqTree", "LevelSpread", "Location",
+    "MarginalBinning", "MeanTTest", "ModelMonitor", "MomentTrees", "Monitor", "PageHinkley", "PermutationTest",
     "RandomProjectionBinning", "RandomTrees", "Result", "Signal", "SlidingWindow", "State", "adjust_pvalues",
-    "calibrate", "leaf", "locate", "permutation_test", "plot", "run", "static", "studies", "testing",
+    "calibrate", "compare", "leaf", "locate", "permutation_test", "plot", "run", "static", "studies", "testing",
 ]  # fmt: skip
+
+
+_LAZY = {
+    "Monitor": "monitor.monitor",
+    "ModelMonitor": "models.monitor",
+    "compare": "models.compare",
+    "Comparison": "inference.compare",
+}
 
 
 def __getattr__(name: str) -> Any:
     # These need polars or matplotlib, which `import jaxdrift` does not load.
-    if name == "Monitor":
-        return importlib.import_module("jaxdrift.monitor.monitor").Monitor
+    if name in _LAZY:
+        return getattr(importlib.import_module(f"jaxdrift.{_LAZY[name]}"), name)
     if name in ("plot", "studies"):
         return importlib.import_module(f"jaxdrift.{name}")
     raise AttributeError(f"module 'jaxdrift' has no attribute {name!r}")

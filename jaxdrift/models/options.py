@@ -1,0 +1,142 @@
+"""A ModelMonitor's own options, checked."""
+
+import dataclasses
+import datetime
+import math
+import re
+from typing import Any
+
+import numpy as np
+
+from jaxdrift._core.durations import DAY, WEEK, duration, is_duration, written
+from jaxdrift._core.parameters import check_number
+from jaxdrift.models.sources import as_names
+
+FEWEST_WINDOWS, USUAL_WINDOWS = 14, 84
+
+
+def is_date(value: Any) -> bool:
+    return isinstance(value, datetime.date | np.datetime64) or (
+        isinstance(value, str) and bool(re.match(r"\d{4}-\d\d-\d\d", value))
+    )
+
+
+def _count_or_duration(name: str, value: Any, allowed: str) -> Any:
+    if is_duration(value):
+        return written(duration(name, value))
+    check_number(name, value, allowed, whole=True)
+    return int(value)
+
+
+@dataclasses.dataclass(frozen=True)
+class ModelOptions:
+    """The fields are `ModelMonitor`'s arguments, in the forms that JSON holds."""
+
+    every: Any
+    reference: Any  # windows, a duration, or a date until the first rows turn it into a duration
+    label_delay: Any
+    prediction: str | None
+    score: str | None
+    label: str | None
+    model: str | None
+    id: str | None
+    time: str | None
+    features: list[str] | None
+    exclude: list[str]
+    category: list[str]
+
+    @classmethod
+    def checked(cls, **given: Any) -> "ModelOptions":
+        every = given["every"] = _count_or_duration("every", given["every"], "[2, 1e9]")
+        reference, delay = given["reference"], given["label_delay"]
+        if is_date(reference):
+            try:
+                given["reference"] = datetime.datetime.fromisoformat(str(reference)).isoformat()
+            except ValueError:
+                raise ValueError(
+                    f"reference={reference!r} is not allowed: a date is written like 2026-10-01"
+                ) from None
+        elif reference is None:  # two weeks at least, to show the weekly cycle
+            given["reference"] = (
+                written(max(USUAL_WINDOWS * duration("every", every), 2 * WEEK))
+                if is_duration(every)
+                else USUAL_WINDOWS
+            )
+        else:
+            given["reference"] = _count_or_duration("reference", reference, "[1, 1e6]")
+        given["label_delay"] = (
+            ("30d" if is_duration(every) else 30)
+            if delay is None
+            else _count_or_duration("label_delay", delay, "[0, 1e6]")
+        )
+        given |= {name: list(as_names(given[name])) for name in ("exclude", "category")}
+        given["features"] = None if given["features"] is None else list(as_names(given["features"]))
+        options = cls(**given)
+        options.check()
+        return options
+
+    def check(self) -> None:
+        named = list(self.named.values())
+        for argument, name in self.named.items():
+            if not isinstance(name, str) or named.count(name) > 1:
+                raise ValueError(
+                    f"{argument}={name!r} is not allowed: it must name a column that has no other use"
+                )
+        if self.label is not None and self.prediction is None and self.score is None:
+            raise ValueError("label needs prediction or score, to be compared with")
+        if self.reference_windows is not None and self.reference_windows < FEWEST_WINDOWS:
+            raise ValueError(
+                f"a reference of {self.reference_windows} window(s) is too few: it takes {FEWEST_WINDOWS} to set a "
+                "threshold, and 50 or more to set a good one. Lengthen the reference, or shorten the windows"
+            )
+
+    @property
+    def named(self) -> dict[str, str]:
+        """The columns with a use of their own, by argument."""
+        given = {
+            name: getattr(self, name) for name in ("prediction", "score", "label", "model", "id", "time")
+        }
+        return {
+            argument: name
+            for argument, name in given.items()
+            if name is not None and (argument, name) != ("time", "none")
+        }
+
+    @property
+    def length(self) -> float | None:
+        """Of a window, in microseconds. None if it is a count of rows."""
+        return duration("every", self.every) if is_duration(self.every) else None
+
+    @property
+    def origin(self) -> float:
+        """A time at which a window begins. 1970 began on a Thursday, and weeks begin on Monday."""
+        return 4 * DAY if self.length and self.length % WEEK == 0 else 0
+
+    @property
+    def reference_windows(self) -> int | None:
+        """None if that depends on the rows."""
+        if isinstance(self.reference, int):
+            return self.reference
+        return (
+            None
+            if is_date(self.reference) or not self.length
+            else math.ceil(duration("reference", self.reference) / self.length)
+        )
+
+    @property
+    def monitor_reference(self) -> Any:
+        if is_date(self.reference):
+            return USUAL_WINDOWS  # it stands in until there are rows
+        return (
+            written(self.length * self.reference_windows)
+            if self.length and self.reference_windows
+            else self.reference
+        )
+
+    def in_reference(self, window: Any, time: Any) -> Any:
+        """From how many windows, and how much time, have gone by since a stream's first window."""
+        return (
+            time < duration("reference", self.reference)
+            if self.reference_windows is None
+            else window < self.reference_windows
+        )

@@ -1,0 +1,126 @@
+"""Which window each row belongs to, and which windows are closed, for every model of a log."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from jaxdrift.models.options import ModelOptions
+
+GRACE = 2  # windows that the others' rows must be ahead before a model's silence counts as empty windows
+MOST_WINDOWS = 2 * 10**7  # of all models, in one update
+_NEVER = -(2**62)
+COLUMNS: dict[str, Any] = {
+    "first": _NEVER,  # window
+    "first_time": np.nan,
+    "closed": _NEVER,  # the windows before this one take no more rows
+    "open_time": np.nan,  # of the latest window
+    "rows": 0,
+    "last": -np.inf,  # the latest window, or with windows of rows the latest time
+    "tied": 0,  # rows there
+}
+
+
+def run_starts(*columns: np.ndarray) -> np.ndarray:
+    """Where sorted `columns` take new values."""
+    changes = np.any([column[1:] != column[:-1] for column in columns], axis=0)
+    return np.flatnonzero(np.r_[True, changes]) if len(columns[0]) else np.zeros(0, int)
+
+
+def ranks_in_runs(starts: np.ndarray, rows: int) -> np.ndarray:
+    return np.arange(rows) - np.repeat(starts, np.diff(starts, append=rows))
+
+
+class Windows:
+    def __init__(self, options: ModelOptions) -> None:
+        self.options, self.late = options, 0
+        self.names: list[str] = []
+        self.columns = {name: np.full(0, blank) for name, blank in COLUMNS.items()}
+        self.to_skip: np.ndarray | None = None  # in a replay, the tied rows still to come
+        self._again = np.zeros(0, bool)  # whether a model's rows have shown that they begin again
+
+    def __getitem__(self, column: str) -> np.ndarray:
+        return self.columns[column]
+
+    def numbers(self, names: pl.Series) -> np.ndarray:
+        """Each row's model. New ones are added."""
+        distinct = names.unique(maintain_order=True)
+        new = distinct.filter(~distinct.is_in(self.names)).to_list()
+        self.names = self.names + new
+        self.columns = {
+            name: np.append(a, np.full(len(new), COLUMNS[name])) for name, a in self.columns.items()
+        }
+        return names.cast(pl.Enum(self.names)).to_physical().to_numpy().astype(np.int32)
+
+    def rewind(self) -> None:
+        self.to_skip, self._again = self["tied"].copy(), self["tied"] == self["rows"]
+
+    def check_span(self, times: np.ndarray, models: int) -> None:
+        if self.options.length and len(times):
+            latest = np.nanmax(self["open_time"], initial=-np.inf)
+            span = (times.max() - (times.min() if latest == -np.inf else latest)) / self.options.length
+            if span * max(models, len(self.names)) > MOST_WINDOWS or span > MOST_WINDOWS / 20:
+                raise ValueError(
+                    f"the rows span {span:,.0f} windows, which is too many; check their times, or lengthen the windows"
+                )
+
+    def assign(
+        self, model: np.ndarray, times: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rows to take, in order of model and time, and each one's window and that window's time."""
+        length, origin = self.options.length, self.options.origin
+        order = np.argsort(model, kind="stable") if times is None else np.lexsort((times, model))
+        timed = times is not None
+        model, times = model[order], np.zeros(len(order)) if times is None else times[order]
+        place = np.floor((times - origin) / length) if length else times
+        late = place < (np.maximum(self["last"], self["closed"]) if length else self["last"])[model]
+        kept = ~late & ~self._replayed(model, place, late)
+        self.late += int((~kept).sum())
+        order, model, place, times = order[kept], model[kept], place[kept], times[kept]
+        starts = run_starts(model)
+        own, sizes = model[starts], np.diff(starts, append=len(model))
+        ends = starts + sizes - 1
+        if length:
+            window, time = place.astype(np.int64), origin + place * length
+        else:
+            window = (self["rows"][model] + ranks_in_runs(starts, len(model))) // self.options.every
+            firsts = run_starts(model, window)
+            continued = (self["rows"][model] > window * self.options.every)[firsts]
+            time = np.repeat(
+                np.where(continued, self["open_time"][model[firsts]], times[firsts]),
+                np.diff(firsts, append=len(model)),
+            )
+            time = time if timed else window.astype(float)
+        new = self["rows"][own] == 0
+        self["first"][own[new]], self["first_time"][own[new]] = window[starts[new]], time[starts[new]]
+        tied = np.bincount(model[place == np.repeat(place[ends], sizes)], minlength=len(self.names))[own]
+        self["tied"][own] = tied + np.where(place[ends] == self["last"][own], self["tied"][own], 0)
+        self["last"][own], self["open_time"][own] = place[ends], time[ends]
+        self["rows"][own] += sizes
+        self["closed"][own] = window[ends] if length else self["rows"][own] // self.options.every
+        if length and len(own):
+            self["closed"][:] = np.maximum(self["closed"], int(self["last"].max()) - GRACE)
+        return order, window, time
+
+    def _replayed(self, model: np.ndarray, place: np.ndarray, late: np.ndarray) -> np.ndarray:
+        """After `rewind`, the rows at a model's last place that it has had already."""
+        skipped = np.zeros(len(model), bool)
+        if self.to_skip is not None:
+            known = model < len(self.to_skip)
+            self._again[model[late & known]] = True
+            rows = np.flatnonzero(known & ~late & (place == self["last"][model]))
+            rows = rows[self._again[model[rows]]]
+            rows = rows[ranks_in_runs(run_starts(model[rows]), len(rows)) < self.to_skip[model[rows]]]
+            skipped[rows] = True
+            self.to_skip -= np.bincount(model[rows], minlength=len(self.to_skip))
+            self.to_skip[model[known & (place > self["last"][model])]] = 0
+        return skipped
+
+    def past_reference(self) -> np.ndarray:
+        """For each model, whether its reference's windows are all closed."""
+        return ~self.options.in_reference(
+            self["closed"] - self["first"], self["open_time"] - self["first_time"]
+        )
+
+    def in_reference(self, model: np.ndarray, window: np.ndarray, time: np.ndarray) -> np.ndarray:
+        return self.options.in_reference(window - self["first"][model], time - self["first_time"][model])
