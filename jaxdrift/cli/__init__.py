@@ -14,6 +14,7 @@ import jaxdrift
 from jaxdrift.cli.compare import compare
 from jaxdrift.cli.demo import demo
 from jaxdrift.cli.locate import locate
+from jaxdrift.cli.models import models
 from jaxdrift.cli.output import notify
 from jaxdrift.cli.scan import scan
 from jaxdrift.cli.watch import watch
@@ -23,7 +24,7 @@ _USERS_FAULTS = ValueError, FileNotFoundError, IsADirectoryError, NotADirectoryE
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for command in (demo, scan, watch, compare, locate):
+for command in (demo, scan, watch, compare, locate, models):
     app.command()(command)
 
 

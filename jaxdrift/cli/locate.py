@@ -38,7 +38,7 @@ def locate(
     """Find when a table changed."""
     permutations = permutations or max(199, 2 * check_reachable(level, None) + 1)
     check_reachable(level, permutations)
-    source = open_table(file, dataclasses.replace(reading, use="table"))
+    source = open_table([file], dataclasses.replace(reading, use="table"))
     table = source.whole()
     print_notes(file, source.notes)
     frame = table.frame

@@ -83,7 +83,7 @@ def _figure(monitor: Any, change: dict[str, Any], state: dict[str, Any], data: t
 
 
 def sections(monitor: Any, states: dict[str, Any], data: Mapping[str, Any], timed: bool) -> dict[str, Any]:
-    """The page's "leading" incidents, with figures, and the "others" and the "passed", a line each."""
+    """The page's "leading" incidents, with figures where there is `data`, and the "folded" ones, a line each."""
     changes = monitor.changes()
     incidents = incident_words(monitor.incidents(), changes)
 

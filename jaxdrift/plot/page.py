@@ -12,8 +12,9 @@ import polars as pl
 
 from jaxdrift._core.files import write_atomically
 from jaxdrift._core.text import printable
+from jaxdrift.models.monitor import ModelMonitor
 from jaxdrift.monitor.summary import described, outcomes, overview, ranked
-from jaxdrift.plot import figures, incidents
+from jaxdrift.plot import figures, incidents, models
 from jaxdrift.plot.images import image
 
 WORST = 12
@@ -47,7 +48,8 @@ def report(
         title: The page's heading.
         by_chance: How many alarms would be expected with no drift, if the thresholds are calibrated.
         monitor: The monitor that gave the alarms. With it the page leads with its incidents, each drawn against
-            the expected band. Without it, with the 12 streams that had the largest alarms.
+            the expected band, or with its models if it is a `ModelMonitor`. Without it, the page has the 12
+            streams that had the largest alarms.
     """
     worst, states = ranked(alarms), {row["stream"]: row for row in status.iter_rows(named=True)}
     sections = []
@@ -96,6 +98,8 @@ def report(
         lines = overview(alarms, status, monitor.expected_alarms() if by_chance is None else by_chance)
         lines += outcomes(monitor.changes(), monitor.incidents())
         told = incidents.sections(monitor, states, data or {}, "time" in alarms.columns)
+    if isinstance(monitor, ModelMonitor):
+        told |= models.sections(monitor)
     source = resources.files("jaxdrift.plot").joinpath("report.html").read_text("utf-8")
     page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
     text = page.render(

@@ -1,0 +1,157 @@
+"""jaxdrift models"""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import polars as pl
+import typer
+from typer import Option
+
+from jaxdrift.cli import options as shared
+from jaxdrift.cli.output import listed, notify
+from jaxdrift.cli.results import check_report, expected_since, show_results, write_report
+from jaxdrift.cli.state import MonitorOptions, check_same, locked
+from jaxdrift.models.monitor import ModelMonitor
+from jaxdrift.models.options import is_date
+from jaxdrift.tables.options import Options
+
+_FLAGS = {"features": "--value"}
+
+
+def _column(text: str) -> Any:
+    return Option(metavar="COLUMN", help=text)
+
+
+@shared.raises_alarms
+@shared.reads_tables
+def models(
+    files: Annotated[
+        list[Path],
+        typer.Argument(metavar="FILE...", help="The log, with a row per prediction: files or folders."),
+    ],
+    reading: Options,
+    alarming: shared.Alarming,
+    every: Annotated[
+        str | None, Option(metavar="DURATION|ROWS", help="A window, such as 1h. [default: 1d]")
+    ] = None,
+    reference: Annotated[
+        str | None,
+        Option(
+            metavar="DURATION|WINDOWS|DATE",
+            help="The start of each model's log that counts as normal, or the date at which that ends. "
+            "[default: 84 windows]",
+        ),
+    ] = None,
+    prediction: Annotated[str | None, _column("The predicted class or number.")] = None,
+    score: Annotated[str | None, _column("The score, such as a probability.")] = None,
+    label: Annotated[str | None, _column("The true value, in the log or in --labels.")] = None,
+    model: Annotated[str | None, _column("The model's name, if the log has several.")] = None,
+    id: Annotated[str | None, _column("What joins a label to its prediction.")] = None,
+    labels: Annotated[
+        Path | None, Option(metavar="FILE", help="Labels that came later, with the --id and --label columns.")
+    ] = None,
+    label_delay: Annotated[
+        str | None,
+        Option(
+            metavar="DURATION", help="How long a window waits for labels that have not come. [default: 30d]"
+        ),
+    ] = None,
+    run_length: Annotated[
+        str | None,
+        Option(
+            metavar="WINDOWS|DURATION",
+            help="Calibrate each stream to one false alarm in this long. [default: 20000]",
+        ),
+    ] = None,
+    state: shared.StatePath = None,
+    report: shared.Report = None,
+    form: shared.Format = "table",
+    seed: shared.Seed = None,
+    fail_on_drift: shared.FailOnDrift = False,
+) -> None:
+    """Find which models got worse, and which of their columns moved, from a prediction log."""
+    if reading.stream or reading.counter:
+        raise ValueError("--stream and --counter are for scan and watch; name a log's models with --model")
+    spans = {"every": every, "reference": reference, "label_delay": label_delay}
+    given: dict[str, Any] = {
+        name: text if is_date(text) else shared.count_or_duration(_flag(name), text)
+        for name, text in spans.items()
+        if text
+    }
+    columns = {
+        "prediction": prediction,
+        "score": score,
+        "label": label,
+        "model": model,
+        "id": id,
+        "time": reading.time,
+    }
+    lists = {
+        "features": list(reading.value),
+        "exclude": list(reading.exclude),
+        "category": list(reading.category),
+    }
+    given |= {name: value for name, value in (columns | lists).items() if value}
+    given |= MonitorOptions(None, None, run_length, None, None, seed, reading, alarming).arguments()
+    check_report(report, [*files, state, labels])
+    with locked(state) as exists:
+        if state is not None and exists:
+            monitor = ModelMonitor.load(state)
+            stored = monitor.options | monitor.metadata.get("given", {})
+            flags = [{_flag(name): value for name, value in each.items()} for each in (given, stored)]
+            check_same(flags[0], flags[1], state)
+        else:
+            monitor = ModelMonitor(**given)
+            monitor.metadata["given"] = {"seed": 0} | {
+                name: given[name] for name in ("reference", "seed") if name in given
+            }
+        before, counts = monitor.expected_alarms() or 0, monitor.counts
+        monitor.rewind()
+        form_of_file = {
+            name: getattr(reading, name)
+            for name in ("header", "delimiter", "decimal", "date_order", "encoding", "sheet")
+        }
+        alarms = monitor.update(files, labels, growing=state is not None, **form_of_file)
+        status, by_chance = monitor.status(), expected_since(monitor, before)
+        _explain(monitor, status, counts)
+        # Alarms go out before the state that has consumed them is saved: a crash repeats them, and loses none.
+        show_results(monitor, alarms, status, by_chance, alarming.show, form)
+        if report is not None:
+            write_report(report, monitor, alarms, status, lambda _: {}, by_chance)
+        if state is not None:
+            monitor.save(state)
+        elif status["status"].is_in(["learning", "no data"]).all():
+            raise ValueError(
+                f"the log has too few windows: it ends before its reference of {monitor.options['reference']} does; "
+                "shorten --reference or --every, or give --state"
+            )
+    if fail_on_drift and len(alarms):
+        raise typer.Exit(1)
+
+
+def _flag(name: str) -> str:
+    return _FLAGS.get(name, f"--{name.replace('_', '-')}")
+
+
+def _explain(monitor: ModelMonitor, status: pl.DataFrame, before: dict[str, int]) -> None:
+    for note in monitor.notes:
+        notify(note)
+    counts = monitor.counts
+    counts["late_rows"] -= before["late_rows"]
+    for name, words in {
+        "late_rows": "row(s) were seen before, or came after their window had closed, and were skipped",
+        "waiting": "prediction(s) have no label yet",
+        "given_up": "prediction(s) never got a label",
+        "unmatched_labels": "label(s) match no prediction that was waiting for one",
+    }.items():
+        if counts[name]:
+            notify(f"{counts[name]:,} {words}")
+    reasons = {
+        "no label yet": pl.col("status") == "no data",
+        "not watched yet, since the reference is not complete": pl.col("status") == "learning",
+        "the reference has too few windows with rows, so the threshold is not calibrated": pl.col("note")
+        == "short",
+    }
+    for reason, holds in reasons.items():
+        if names := status.filter(holds)["stream"].to_list():
+            notify(f"{listed(names)}: {reason}")

@@ -1,0 +1,56 @@
+import shutil
+from pathlib import Path
+
+import pytest
+
+from tests.models.logs import log_of
+from tests.plot.test_report import HOSTILE
+
+LINE = "models log.csv --prediction guess --score score --label truth --model model --id id"
+
+
+@pytest.fixture(scope="module")
+def log():
+    return log_of([None, "shift", "labels"], volume=(30, 100)).with_row_index("id")
+
+
+def test_a_growing_log_and_its_labels_give_one_runs_alarms(command, log):
+    log.write_csv("log.csv")
+    expected, found = command(f"{LINE} --format jsonl").alarms, []
+    text = log.drop("truth").write_csv()
+    for share in (0.3, 0.9, 1, 1):
+        Path("log.csv").write_text(text[: int(share * len(text))])
+        log["id", "truth"][: int(share**2 * len(log))].write_csv("labels.csv")
+        found += command(f"{LINE} --labels labels.csv --state s --format jsonl").alarms
+    assert sorted(found, key=str) == sorted(expected, key=str) and {alarm["stream"] for alarm in found} == {
+        "m1/a",
+        "m2/[error]",
+    }
+    assert "contradicts" in command(f"{LINE} --state s --every 1h").err
+    assert "ModelMonitor's" in command("scan log.csv --state s").err
+
+
+def test_a_log_shorter_than_its_reference_is_refused(command, log):
+    log[:3000].write_csv("log.csv")
+    outcome = command(LINE)
+    assert outcome.status == 2 and "too few windows" in outcome.err
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not installed")
+def test_the_report_has_a_row_for_each_model_and_the_worst_first(command, log):
+    from playwright.sync_api import sync_playwright
+
+    log.with_columns(model=log["model"].replace("m2", HOSTILE)).write_csv("log.csv")
+    assert "(worse)" in command(f"{LINE} --report r.html --show incidents").out.splitlines()[1]
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        page = browser.new_page(offline=True)
+        page.goto(Path("r.html").resolve().as_uri())
+        assert page.title() == "Drift report" and page.locator(
+            ".models td:first-child"
+        ).all_text_contents() == [HOSTILE, "m1", "m0"]
+        assert (
+            "a: median" in page.inner_text(".panels:has(img)")
+            and page.locator("#streams tbody tr").count() == 30
+        )
+        browser.close()
