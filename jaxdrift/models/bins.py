@@ -1,10 +1,12 @@
 """Each model's bins for each channel, from the rows of its reference."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
+from jaxdrift.engine.threads import spread
 from jaxdrift.models.logs import Column, Rows
 from jaxdrift.models.windows import run_starts
 
@@ -66,8 +68,7 @@ class Bins:
             own, model = rows.take(slice(first, last)), rows.model[first]
             usual = np.median(np.diff(run_starts(own.window), append=last - first))
             count = int(np.clip(usual // ROWS_IN_A_BIN, 4, OTHER))
-            ordered = np.sort(own.values, axis=1)
-            sizes = (~np.isnan(ordered)).sum(axis=1)
+            ordered, sizes = _sorted_sample(own.values)
 
             def quantiles(
                 shares: np.ndarray, ordered: np.ndarray = ordered, sizes: np.ndarray = sizes
@@ -118,15 +119,33 @@ class Bins:
 
     def slots(self, rows: Rows) -> np.ndarray:
         """Each value's bin, (channels, rows)."""
-        slots, first = np.empty(rows.values.shape, np.uint8), 16 * rows.model.astype(np.intp)
-        for channel, values in enumerate(rows.values):
-            missing, table = np.isnan(values), self.arrays.get(f"slots/{channel}")
+        slots, starts = np.zeros(rows.values.shape, np.uint8), run_starts(rows.model)
+        sizes = np.diff(starts, append=len(rows.model))
+
+        def work(channel: int) -> None:
+            values, table, found = rows.values[channel], self.arrays.get(f"slots/{channel}"), slots[channel]
             if table is not None:
-                found = table[rows.model, np.fmin(values, table.shape[1] - 1).astype(np.intp)]
-            else:  # a binary search in every model's edges at once
-                edges, found = self["edges"][:, channel].ravel(), first.copy()
-                for step in (8, 4, 2, 1):
-                    found += step * (values > edges[step - 1 :].take(found))
-                found -= first
-            slots[channel] = np.where(missing, MISSING, found)
+                found[:] = table[rows.model, np.fmin(values, table.shape[1] - 1).astype(np.intp)]
+            for edges in self["edges"][rows.model[starts], channel].T if table is None else ():
+                if edges.min() < np.inf:  # comparing with every edge is quicker than searching so few
+                    found += (values > (edges if len(edges) == 1 else np.repeat(edges, sizes))).view(np.uint8)
+            found[np.isnan(values)] = MISSING
+
+        each_channel(work, rows)
         return slots
+
+
+def _sorted_sample(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Enough of `values` (channels, rows) for quantiles, with the extremes, and how many are not missing."""
+    sample = values[:, :: max(1, values.shape[1] // 20_000) | 1]
+    if sample.shape != values.shape:
+        extremes, few = (
+            [each.reduce(values, axis=1) for each in (np.fmin, np.fmax)],
+            (~np.isnan(sample)).sum(axis=1) < 2000,
+        )
+        sample = values if (few & ~np.isnan(extremes[0])).any() else np.column_stack([sample, *extremes])
+    return np.sort(sample, axis=1), (~np.isnan(sample)).sum(axis=1)
+
+
+def each_channel(work: Callable[[int], None], rows: Rows) -> None:
+    spread(work, range(len(rows.values)), threads=len(rows.model) > 10_000, per_core=1)

@@ -31,6 +31,7 @@ def compare(
     method: str = "bh",
     max_rows: int = MAX_ROWS,
     seed: int = 0,
+    block_length: int | str | None = None,
     value: Any = None,
     exclude: Any = None,
     category: Any = None,
@@ -47,6 +48,7 @@ def compare(
         method: How to correct the columns' p-values, as in `adjust_pvalues`.
         max_rows: A longer table is sampled.
         seed: An int.
+        block_length: As for `permutation_test`, where the rows are a time series.
         value: The only columns to compare.
         exclude: Columns to leave out.
         category: Columns of numbers that are codes.
@@ -65,6 +67,7 @@ def compare(
         "permutations": permutations,
         "method": method,
         "seed": seed,
+        "block_length": block_length,
     }
     return compare_tables(reference, current, options, max_rows, min_effect=min_effect, **settings)[0]
 

@@ -41,6 +41,12 @@ class Rows(NamedTuple):
     values: np.ndarray  # float32 (channels, rows), with NaN for a missing value; a category is its number
 
     def take(self, rows: Any) -> "Rows":
+        """By a slice, a mask or places. Each channel's values stay together in memory."""
+        if not isinstance(rows, slice):
+            rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+            if not len(rows) or (np.diff(rows) != 1).any():
+                return Rows(*(a.take(rows, axis=-1) for a in self))
+            rows = slice(rows[0], rows[-1] + 1)
         return Rows(*(a[..., rows] for a in self))
 
     def widened(self, channels: int) -> "Rows":

@@ -149,7 +149,11 @@ class Streams:
         times = self._times(piece)
         model = self.windows.numbers(outcomes["name"].fill_null(""))
         order, window, time = self.windows.assign(model, times)
-        rows = Rows(model[order], window, time, self.reader.values(piece.table)[:, order])
+        rows = (
+            Rows(model, model, model, self.reader.values(piece.table))
+            .take(order)
+            ._replace(window=window, time=time)
+        )
         taken = outcomes[order].with_columns(model=rows.model, window=window, time=time)
         self.errors.add_rows(taken)
         self.errors.add_labels(scored(taken.filter("predicted", "labelled")))

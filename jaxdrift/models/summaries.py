@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdrift.models.bins import JOINED, SLOTS, UNSEEN, Bins, grown
+from jaxdrift.models.bins import MISSING, SLOTS, UNSEEN, Bins, each_channel, grown
 from jaxdrift.models.distances import chi_square, dependence, standardized
 from jaxdrift.models.logs import LogReader, Rows
 from jaxdrift.models.windows import Windows, run_starts
@@ -83,6 +83,8 @@ class Summaries:
         )
 
     def _joined(self, parts: list[Rows]) -> Rows:
+        if len(parts) == 1:
+            return parts[0].widened(self.reader.channels)
         return Rows(
             *(
                 np.concatenate(arrays, axis=-1)
@@ -139,14 +141,20 @@ class Summaries:
     def _products(self, rows: Rows, slots: np.ndarray, starts: np.ndarray) -> np.ndarray:
         """Scores are whole numbers, so these sums are exact, however the rows are cut."""
         bins, width = self.bins, self.products.shape[1]
-        scores, places = np.zeros((width, len(rows.model))), np.arange(len(rows.model))
+        scores, runs = np.zeros((width, len(rows.model)), np.int8), run_starts(rows.model)
         scores[0] = 1
-        for number in range(min(width - 1, JOINED)):
-            channel = bins["joined"][rows.model, number]
-            scores[1 + number] = np.where(
-                channel < 0, 0, bins["scores"][rows.model, channel, slots[channel, places]]
-            )
-        return np.array([part @ part.T for part in np.split(scores, starts[1:], axis=1)])
+        for first, last in zip(runs, [*runs[1:], len(rows.model)], strict=True):
+            channels = bins["joined"][rows.model[first]]
+            for number, channel in enumerate(channels[channels >= 0], 1):
+                bins["scores"][rows.model[first], channel].take(
+                    slots[channel, first:last], out=scores[number, first:last], mode="clip"
+                )
+        products = np.zeros((len(starts), width, width))
+        for product, first, last in zip(products, starts, [*starts[1:], len(rows.model)], strict=True):
+            for start in range(first, last, 8192):  # so many fit float32 exactly
+                part = scores[:, start : min(start + 8192, last)].astype(np.float32)
+                product += part @ part.T
+        return products
 
     def _close(self, rows: Rows) -> Iterator[Closed]:
         starts, waiting = run_starts(rows.model, rows.window), self.open
@@ -194,11 +202,14 @@ class Summaries:
 def _counts(rows: Rows, slots: np.ndarray, starts: np.ndarray) -> np.ndarray:
     counts = np.empty((len(starts), len(slots), SLOTS + 1))
     first = np.repeat(SLOTS * np.arange(len(starts)), np.diff(starts, append=len(rows.model)))
-    for channel, (each, values) in enumerate(zip(slots, rows.values, strict=True)):
-        counts[:, channel, :SLOTS] = np.bincount(first + each, minlength=SLOTS * len(starts)).reshape(
-            -1, SLOTS
+
+    def work(channel: int) -> None:
+        found = np.bincount(first + slots[channel], minlength=SLOTS * len(starts)).reshape(-1, SLOTS)
+        values = np.nan_to_num(rows.values[channel]) if found[:, MISSING].any() else rows.values[channel]
+        counts[:, channel, :SLOTS], counts[:, channel, SLOTS] = (
+            found,
+            np.add.reduceat(values, starts, dtype=float),
         )
-        counts[:, channel, SLOTS] = np.add.reduceat(
-            np.where(np.isnan(values), 0, values), starts, dtype=float
-        )
+
+    each_channel(work, rows)
     return counts

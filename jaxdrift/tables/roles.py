@@ -315,6 +315,11 @@ class _Judge:
             return "clock"
         if _is_timelike(name, values, False):
             return "clock"
+        first = self.order[:2000]
+        if (np.diff(values[first]) < 0)[np.diff(self.streams[:2000]) == 0].sum() > 500 and values[1] - values[
+            0
+        ] != 1:
+            return None  # as most are, and the rest of the column need not be looked at
         kind = rising_kind(name, values[self.order], self.streams)
         if kind in (None, "unsure") and len(values) > 20 and (np.diff(values) == 1).all():
             return "clock"  # in the file's order
