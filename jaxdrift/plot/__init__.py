@@ -1,6 +1,6 @@
 """Figures for notebooks, and the HTML report that is made of them."""
 
-from jaxdrift.plot.figures import curve, fleet, stream
+from jaxdrift.plot.figures import curve, fleet, segments, stream
 from jaxdrift.plot.page import report
 
-__all__ = ["curve", "fleet", "report", "stream"]
+__all__ = ["curve", "fleet", "report", "segments", "stream"]

@@ -165,3 +165,17 @@ def curve(found: Any, *, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="split", ylabel="distance", xlim=(0, len(found.curve)))
     ax.legend(frameon=False)
     return ax
+
+
+def segments(series: Any, found: Any, *, times: Any = None, ax: Axes | None = None) -> Axes:
+    """A series with the changes that `segment` found, and the straight line that fits each part."""
+    values = as_numbers("series", series).astype(float)
+    indices = np.asarray(getattr(found, "indices", found), int)
+    ax = stream(values, pl.DataFrame({"index": indices}), times=times, ax=ax)
+    x = positions(ax, np.arange(len(values)) if times is None else times)
+    for part in np.split(np.arange(len(values)), indices) if values.size == len(values) else ():
+        known = part[np.isfinite(values.ravel()[part])]
+        if len(known) > 1 and np.ptp(x[known]):
+            line = np.polynomial.Polynomial.fit(x[known], values.ravel()[known], 1)
+            ax.plot(x[known[[0, -1]]], line(x[known[[0, -1]]]), color="black", lw=1.2)
+    return ax
