@@ -21,6 +21,7 @@ from jaxdrift.detectors.sliding_window import SlidingWindow
 from jaxdrift.engine.run import Result, run
 from jaxdrift.inference.locate import Location, locate
 from jaxdrift.inference.permutation import PermutationTest, permutation_test
+from jaxdrift.inference.segment import Segmentation, segment
 from jaxdrift.twosample.binning import Binning, MarginalBinning, RandomProjectionBinning
 from jaxdrift.twosample.estimator import Estimator
 from jaxdrift.twosample.ks import KS
@@ -40,10 +41,11 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "ADWIN", "DDM", "EDDM", "FHDDM", "HDDDM", "HDDMA", "HDDMW", "KS", "KSWIN", "LDD", "MMD", "Binning",
-    "CalibrationWarning", "Comparison", "Detector", "Estimator", "KNNDivergence", "KdqTree", "LevelSpread", "Location",
-    "MarginalBinning", "MeanTTest", "ModelMonitor", "MomentTrees", "Monitor", "PageHinkley", "PermutationTest",
-    "RandomProjectionBinning", "RandomTrees", "Result", "Signal", "SlidingWindow", "State", "adjust_pvalues",
-    "calibrate", "compare", "leaf", "locate", "permutation_test", "plot", "run", "static", "studies", "testing",
+    "CalibrationWarning", "Comparison", "Detector", "Estimator", "KNNDivergence", "KdqTree", "LevelSpread",
+    "Location", "MarginalBinning", "MeanTTest", "ModelMonitor", "MomentTrees", "Monitor", "PageHinkley",
+    "PermutationTest", "RandomProjectionBinning", "RandomTrees", "Result", "Segmentation", "Signal",
+    "SlidingWindow", "State", "adjust_pvalues", "calibrate", "compare", "leaf", "locate", "permutation_test",
+    "plot", "run", "segment", "static", "studies", "testing",
 ]  # fmt: skip
 
 

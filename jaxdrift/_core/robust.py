@@ -1,6 +1,5 @@
-"""Location and scale that outliers do not move, without sorting."""
+"""Location and scale that outliers do not move, without sorting. The arrays are NumPy's or JAX's."""
 
-import jax.numpy as jnp
 from jax import Array
 
 FENCE = 10.0
@@ -13,12 +12,13 @@ def inliers(values: Array, present: Array) -> Array:
     """
     kept = present
     for _ in range(2):
-        distance = jnp.abs(values - masked_mean(values, kept))
+        distance = abs(values - masked_mean(values, kept))
         kept = kept & (distance <= FENCE * masked_mean(distance, kept))
     return kept
 
 
 def masked_mean(values: Array, kept: Array) -> Array:
     """The mean of the kept values along the last axis, which stays with length 1."""
-    count = jnp.maximum(kept.sum(-1, keepdims=True, dtype=values.dtype), 1)
-    return jnp.where(kept, values, 0).sum(-1, keepdims=True) / count
+    xp = values.__array_namespace__()
+    count = xp.maximum(kept.sum(-1, keepdims=True, dtype=values.dtype), 1)
+    return xp.where(kept, values, 0).sum(-1, keepdims=True) / count

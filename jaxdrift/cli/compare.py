@@ -1,7 +1,7 @@
 """jaxdrift compare"""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import polars as pl
 import typer
@@ -20,13 +20,13 @@ _EFFECT = Annotated[
 ]
 
 
-@shared.option_group("min_effect", {"min_effect": _EFFECT}, lambda min_effect: min_effect)
+@shared.option_group("more", {"min_effect": _EFFECT, "block_length": shared.BlockLength}, dict)
 @shared.reads_tables
 def compare(
     reference: Annotated[Path, typer.Argument(metavar="REFERENCE", help="The table to compare against.")],
     current: Annotated[Path, typer.Argument(metavar="CURRENT", help="The table that may differ.")],
     reading: Options,
-    min_effect: float | None,
+    more: dict[str, Any],
     estimator: shared.EstimatorName = None,
     settings: shared.Settings = None,
     permutations: Annotated[
@@ -50,9 +50,10 @@ def compare(
         if estimator or settings
         else None
     )
+    min_effect, block_length = more["min_effect"], shared.block_length_of(more["block_length"])
     found, rows = compare_tables(
         reference, current, reading, max_rows, min_effect=min_effect or 0.0, level=level, estimator=chosen,
-        permutations=permutations, method=method, seed=seed or 0,
+        permutations=permutations, method=method, seed=seed or 0, block_length=block_length,
     )  # fmt: skip
     for note in found.notes:
         notify(note)

@@ -238,3 +238,15 @@ def _literal(text: str) -> Any:
             return ast.literal_eval(text)
         except (ValueError, SyntaxError):
             return text
+
+
+BlockLength = Annotated[
+    str | None,
+    Option(metavar="auto|ROWS", help="Permute blocks of rows, where rows depend on their neighbours."),
+]
+
+
+def block_length_of(text: str | None) -> int | str | None:
+    if text is not None and text != "auto" and not text.isdecimal():
+        raise ValueError(f"--block-length {text} is not allowed: give auto, or a number of rows")
+    return int(text) if text and text.isdecimal() else text

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -9,6 +10,7 @@ import polars as pl
 from jaxdrift._core.columns import literal
 from jaxdrift._core.parameters import check_number
 from jaxdrift.inference.counts import CountTest
+from jaxdrift.inference.dependence import block_lengths, check_block_length, dependence_note
 from jaxdrift.inference.permutation import permutation_test
 from jaxdrift.twosample.binning import RandomProjectionBinning
 from jaxdrift.twosample.estimator import Estimator
@@ -77,12 +79,12 @@ def check_reachable(level: float, permutations: int | None, tests: int = 1) -> i
     return needed
 
 
-def _column_test(column: pl.Series, split: int, seed: list[int]) -> CountTest:
+def _column_test(column: pl.Series, split: int, seed: list[int], block: int) -> CountTest:
     if column.dtype == pl.String:
-        return CountTest(_codes(column, MOST_CATEGORIES), split, False, np.random.default_rng(seed))
+        return CountTest(_codes(column, MOST_CATEGORIES), split, False, np.random.default_rng(seed), block)
     values = column.to_numpy()
     cells = np.unique(np.where(np.isfinite(values), values, -np.inf), return_inverse=True)[1]
-    return CountTest(cells, split, True, np.random.default_rng(seed))
+    return CountTest(cells, split, True, np.random.default_rng(seed), block)
 
 
 def _test_columns(
@@ -93,12 +95,13 @@ def _test_columns(
     method: str,
     seed: int,
     notes: list[str],
+    block: int,
 ) -> tuple[list[float], list[float]]:
     """Each column's effect and p-value."""
     count, columns = pooled.width, list(map(literal, pooled.get_columns()))
     factor = count * (sum(1 / i for i in range(1, count + 1)) if method == "by" else 1)
     tests = {
-        i: _column_test(column, split, [seed, i])
+        i: _column_test(column, split, [seed, i], block)
         for i, column in enumerate(columns)
         if column.dtype != pl.Array
     }
@@ -119,7 +122,13 @@ def _test_columns(
     for i in set(range(count)) - tests.keys():
         features = as_features(pooled[:, [i]])
         result = permutation_test(
-            features[:split], features[split:], RandomProjectionBinning(), permutations, seed
+            features[:split],
+            features[split:],
+            RandomProjectionBinning(),
+            permutations,
+            seed,
+            stop_after=STOP_AFTER,
+            block_length=block,
         )
         found[i] = float(result.statistic), float(result.pvalue)
     return [round(found[i][0], 6) for i in range(count)], [found[i][1] for i in range(count)]
@@ -135,6 +144,7 @@ def compare_frames(
     permutations: int | None,
     method: str,
     seed: int,
+    block_length: Any,
     notes: list[str],
 ) -> Comparison:
     """Test the whole rows, and each column. The frames have the same columns, of float64, text or arrays.
@@ -144,12 +154,23 @@ def compare_frames(
     """
     needed = check_reachable(level, permutations, 2)
     pooled, split = pl.concat([first, second]), len(first)
-    effects, pvalues = _test_columns(pooled, split, level, permutations, method, seed, notes)
     features = as_features(pooled)
+    check_block_length(block_length, 2 * min(split, len(second)))
+    block = int(block_lengths(features[None], split)[0] if block_length == "auto" else block_length or 1)
+    block = min(block, split, len(second))
+    if note := dependence_note(features, split, block_length):
+        notes.append(note)
+    effects, pvalues = _test_columns(pooled, split, level, permutations, method, seed, notes, block)
     estimator = estimator or MMD(scales=3, random_features=None if len(pooled) <= 3000 else 128)
     most = max(999, 2 * needed + 1)
     rows = permutation_test(
-        features[:split], features[split:], estimator, min(permutations or most, most), seed
+        features[:split],
+        features[split:],
+        estimator,
+        min(permutations or most, most),
+        seed,
+        stop_after=STOP_AFTER,
+        block_length=block,
     )
 
     sides = [(literal(first.get_column(name)), literal(second.get_column(name))) for name in pooled.columns]

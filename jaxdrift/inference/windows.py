@@ -1,5 +1,6 @@
 """Passing batches of windows, and chunks of permutations, through the two-sample kernels."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -10,33 +11,35 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxdrift._core.arrays import as_numbers
-from jaxdrift._core.parameters import is_traced
+from jaxdrift._core.parameters import check_number
 from jaxdrift._core.precision import real, split_into
 from jaxdrift._core.randomness import Seed, as_key, host_generator, key_words
 from jaxdrift.engine.devices import compiled, flat_mesh, on_cpu
 from jaxdrift.engine.fleet import padded
 from jaxdrift.engine.progress import progress
 from jaxdrift.engine.threads import spread
-from jaxdrift.twosample.estimator import Estimator, traits_of
-from jaxdrift.twosample.pvalues import count_as_extreme
+from jaxdrift.inference.arrangements import NULL, SHUFFLE, random_places
+from jaxdrift.twosample.estimator import Estimator, on_host, traits_of
+from jaxdrift.twosample.pvalues import reaching, sequential_pvalues
 
 DESCRIPTOR_LIMIT = 2**30  # bytes, for one window
-SHUFFLE, NULL, PILOT = range(3)  # the uses of a seed
 
 
 def as_windows(name: str, data: Any) -> tuple[np.ndarray, int]:
     """`data` as (tests, rows, features), and how many axes it came with."""
     values = as_numbers(name, data)
-    if is_traced(values):
-        raise ValueError(
-            f"{name} is traced, which is not allowed: call an estimator's describe and compare instead"
-        )
     if not 1 <= values.ndim <= 3 or 0 in values.shape:
         raise ValueError(
             f"{name} of shape {values.shape} is not allowed: it must be (rows,), (rows, features) or "
             "(tests, rows, features), and not empty"
         )
     return values[{1: np.s_[None, :, None], 2: np.s_[None], 3: np.s_[:]}[values.ndim]], values.ndim
+
+
+def checked_stop(stop_after: Any) -> int | None:
+    if stop_after is not None:
+        check_number("stop_after", stop_after, "[1, 1e9]", whole=True)
+    return None if stop_after is None else int(stop_after)
 
 
 def whole_rows(windows: np.ndarray) -> np.ndarray:
@@ -95,78 +98,133 @@ def window_kernel(function: Callable[..., Any], mesh: Mesh | None) -> Any:
     return compiled(one_job_each, mesh, (0,), None)
 
 
+def chunk_size(estimator: Estimator, rows: int, permutations: int, stop_after: int | None) -> int:
+    """Permutations in one call. Small chunks reuse their memory, but each builds the descriptor again."""
+    usual = traits_of(estimator).chunk
+    most = min(usual // 4 if stop_after else usual, max(256, 2**19 // rows), max(1, 2**24 // rows))
+    return -(-permutations // (-(-permutations // most) or 1))
+
+
 class Null(NamedTuple):
-    observed: np.ndarray
-    pvalue: np.ndarray
-    statistics: np.ndarray | None
+    observed: Any
+    pvalue: Any
+    drawn: Any
+    statistics: Any
 
 
 class Windows:
     """Windows of one size, ready for the kernels.
 
     All of them share one shuffle, one key and one set of permutations, and the work is cut into jobs
-    without regard to the devices. A test's result therefore depends on neither its neighbours nor the mesh.
+    without regard to the devices. A test's result therefore depends on neither its neighbours nor the mesh,
+    beyond rounding.
     """
 
     def __init__(
         self,
         estimator: Estimator,
-        read: Callable[[slice], np.ndarray],
+        read: Callable[[Any], np.ndarray],
         shape: tuple[int, int, int],
         seed: Seed,
         mesh: Mesh | None,
+        blocks: np.ndarray,
     ) -> None:
+        self.blocks = blocks
         self.count, self.rows, features = shape
         self.size = size = max(check_size(estimator, self.rows, features), 8 * self.rows * features)
+        self.prepare, estimator = on_host(estimator, self.count)
         self.estimator = jax.tree.map(lambda a: np.asarray(a, real()), estimator)
         self.read, self.key, self.mesh = read, np.asarray(key_words(seed)), flat_mesh(mesh, local=False)
         self.batch = max(1, min(2**22 // size, 32, 1 << (self.count - 1).bit_length()))
-        self.parts = [slice(i, min(i + self.batch, self.count)) for i in range(0, self.count, self.batch)]
+        self.parts: list[Any] = self._in_parts(np.arange(self.count))
         self.shuffle = host_generator(self.key, SHUFFLE).permutation(self.rows)
+
+    def _in_parts(self, windows: np.ndarray) -> list[np.ndarray]:
+        return [windows[first : first + self.batch] for first in range(0, len(windows), self.batch)]
 
     def arrangements(self, count: int, *path: int) -> np.ndarray:
         """The observed places of the shuffled rows, then `count` random ones."""
-        random, times = host_generator(self.key, *path), np.empty((1 + count, self.rows), np.int32)
-        times[0], group = self.shuffle, max(1, 2**15 // self.rows)
-        for first in range(1, 1 + count, group):
-            times[first : first + group] = _permutations(random, *times[first : first + group].shape)
-        return times
+        places = random_places(self.key, path, count, self.blocks)
+        single = self.blocks[-1] == self.rows - 1  # and so random in any order of the columns
+        return np.vstack([self.shuffle.astype(np.int32), places if single else places[:, self.shuffle]])
 
     def null(
         self,
         function: Callable[..., Any],
-        extra: Callable[[slice], Any],
+        extra: Callable[[np.ndarray, int], Any],
         permutations: int,
+        stop_after: int | None = None,
         keep: bool = False,
     ) -> Null:
-        """The observed statistics of `function`, and where they stand among `permutations` others."""
-        # Small chunks let the allocator reuse its memory, but each chunk builds the descriptor again.
-        most = min(traits_of(self.estimator).chunk, max(256, 2**19 // self.rows), max(1, 2**24 // self.rows))
-        chunks = -(-permutations // most) or 1
-        chunk = -(-permutations // chunks)
-        times = functools.lru_cache(2)(lambda number: jax.device_put(self.arrangements(chunk, NULL, number)))
-        observed, counts = np.empty(self.count, real()), np.zeros((chunks, self.count), np.int32)
-        statistics = np.empty((self.count, permutations), real()) if keep else None
+        """The observed statistics of `function`, and where they stand among up to `permutations` others.
 
-        def collect(number: int, part: slice, result: np.ndarray) -> None:
-            null = result[:, 1 : 1 + max(0, permutations - number * chunk)]
-            counts[number, part] = count_as_extreme(result[:, 0], null)
-            if number == 0:
-                observed[part] = result[:, 0]
-            if statistics is not None:
-                statistics[part, number * chunk : (number + 1) * chunk] = null
+        `extra` gives the function's last argument, from some windows and the size of their batch. With `stop_after`,
+        permutations are drawn in stages, and windows that are decided leave the batch.
+        """
+        chunk, usual = (
+            chunk_size(self.estimator, self.rows, permutations, stop_after),
+            traits_of(self.estimator).chunk,
+        )
+        chunks, stage = -(-permutations // (chunk or 1)) or 1, copy.copy(self)
+        if stop_after:  # most of a full batch would soon be padding
+            stage.batch = min(self.batch, usual // 128)
+        observed, (reached, drawn) = np.empty(self.count, real()), np.zeros((2, self.count), int)
+        statistics = np.full((self.count, permutations), np.nan, real()) if keep else None
+        done, active = 0, np.arange(self.count)
+        while done < chunks and len(active):
+            # Later stages are longer, to keep the cores busy.
+            numbers = range(done, min(done + max(1, done // 3), chunks) if stop_after else chunks)
+            times = functools.lru_cache(2)(
+                lambda number: jax.device_put(self.arrangements(chunk, NULL, number))
+            )
+            found = np.zeros(
+                (len(numbers), self.count, chunk if stop_after else 1), bool if stop_after else np.int32
+            )
 
-        if len(self.parts) > 1:
-            times(0)  # once, before every thread asks for it
-        self.each(function, chunks, lambda number, part: (times(number), extra(part)), collect)
-        return Null(observed, (1 + counts.sum(axis=0)) / (1 + permutations), statistics)
+            def collect(
+                step: int,
+                part: np.ndarray,
+                result: np.ndarray,
+                numbers: range = numbers,
+                found: np.ndarray = found,
+            ) -> None:
+                first = numbers[step] * chunk
+                null = result[:, 1 : 1 + max(0, permutations - first)]
+                hits = reaching(result[:, 0], null)
+                found[step, part, : hits.shape[1]] = hits if stop_after else hits.sum(axis=1, keepdims=True)
+                if first == 0:
+                    observed[part] = result[:, 0]
+                if statistics is not None:
+                    statistics[part, first : first + chunk] = null
+
+            def arguments(
+                step: int, part: np.ndarray, numbers: range = numbers, times: Any = times
+            ) -> tuple[Any, Any]:
+                return times(numbers[step]), extra(part, stage.batch)
+
+            stage.parts = stage._in_parts(active)  # noqa: SLF001
+            if len(stage.parts) > 1:
+                times(done)  # once, before every thread asks for it
+            stage.each(function, len(numbers), arguments, collect)
+            counts = reached[active, None] + np.cumsum(
+                found[:, active].swapaxes(0, 1).reshape(len(active), -1), axis=1
+            )
+            done, most = numbers.stop, stop_after or permutations + 1
+            stopped = counts[:, -1] >= most
+            drawn[active] = np.where(
+                stopped, numbers.start * chunk + 1 + (counts < most).sum(axis=1), permutations
+            )
+            reached[active], active = np.minimum(counts[:, -1], most), active[~stopped]
+        if statistics is not None:
+            statistics[np.arange(permutations)[None] >= drawn[:, None]] = np.nan
+        return Null(observed, sequential_pvalues(reached, drawn, stop_after), drawn, statistics)
 
     def each(
         self,
         function: Callable[..., Any],
         chunks: int,
-        arguments: Callable[[int, slice], tuple[Any, ...]],
-        collect: Callable[[int, slice, np.ndarray], None],
+        arguments: Callable[[int, np.ndarray], tuple[Any, ...]],
+        collect: Callable[[int, np.ndarray, np.ndarray], None],
     ) -> None:
         """Give `collect` the result of `function` for every chunk and every part of the windows."""
         kernel, devices = window_kernel(function, self.mesh), 1 if self.mesh is None else self.mesh.size
@@ -181,7 +239,7 @@ class Windows:
             results = [kernel(*inputs[0])] if self.mesh is None else np.asarray(kernel(self._shard(inputs)))
             for (number, i), result in zip(jobs, results, strict=False):
                 part = self.parts[i]
-                collect(number, part, np.asarray(result)[: part.stop - part.start])
+                collect(number, part, np.asarray(result)[: len(part)])
             advance(len(jobs))
 
         with progress("Permuting", total) as advance:
@@ -200,7 +258,7 @@ class Windows:
 
         return jax.tree.map(stacked, *inputs)
 
-    def _load(self, part: slice) -> np.ndarray:
+    def _load(self, part: np.ndarray) -> np.ndarray:
         windows = self.read(part)[:, self.shuffle]
         if traits_of(self.estimator).ranked:
             windows = _dense_ranks(windows)
@@ -210,17 +268,7 @@ class Windows:
             windows = windows - np.median(windows[:, :15], axis=1, keepdims=True)
         loaded = np.empty(windows.shape, real())
         split_into(windows, loaded, None)
-        return padded(loaded, self.batch)
-
-
-def _permutations(random: np.random.Generator, count: int, rows: int) -> np.ndarray:
-    if rows > 256:
-        places = np.tile(np.arange(rows), (count, 1))
-        return random.permuted(places, axis=1, out=places)
-    # A short row is sorted in registers, so random words with each place in their low bits are quicker.
-    words = random.bit_generator.random_raw((count, rows)) << 8 | np.arange(rows, dtype=np.uint64)
-    words.sort(axis=1)
-    return words & 255
+        return padded(np.ascontiguousarray(self.prepare(loaded)), self.batch)
 
 
 def _dense_ranks(windows: np.ndarray) -> np.ndarray:

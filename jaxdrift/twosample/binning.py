@@ -125,13 +125,3 @@ class RandomProjectionBinning(Binning):
     def assign(self, window: Array, key: Array) -> tuple[Array, int]:
         directions = jax.random.normal(key, (self.projections, window.shape[1]))
         return _cut(matmul(directions, standardized(window)), self.bins, self.edges), self.bins
-
-
-class Categories(Binning):
-    """A bin for each distinct value of the one feature, which arrives as ranks."""
-
-    count: int = static(2)
-    _ranked = True
-
-    def assign(self, window: Array, key: Array) -> tuple[Array, int]:
-        return window.T.astype(int), self.count + 1

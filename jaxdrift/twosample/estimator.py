@@ -1,5 +1,6 @@
 """What an estimator is."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -43,6 +44,14 @@ class Estimator(Parameters):
     def compare(self, descriptor: Any, sides: Array) -> Array:
         """One distance for each row of `sides` (splits, rows), which is 1.0 on the first side, else 0.0."""
         raise NotImplementedError(f"{type(self).__name__} must define compare(descriptor, sides)")
+
+    def _prepared(self, windows: np.ndarray) -> np.ndarray:
+        """A batch of windows after whatever is better done on the host."""
+        return windows
+
+    def _for_prepared(self) -> "Estimator":
+        """The estimator that gives for prepared windows what this one gives for the windows themselves."""
+        return self
 
     def _describe_each(self, windows: Array, key: Array) -> Any:
         return jax.vmap(lambda window: self.describe(window, key))(windows)
@@ -97,6 +106,16 @@ def traits_of(estimator: Estimator) -> Traits:
     return Traits(
         estimator._order, estimator._ranked, estimator._chunk, estimator._longest_curve, estimator._way_out
     )
+
+
+def on_host(estimator: Estimator, windows: int) -> tuple[Callable[[np.ndarray], np.ndarray], Estimator]:
+    """What prepares a batch of windows on the host, and the estimator that takes them from there.
+
+    It saves compiling, which many `windows` repay. A subclass may describe its windows in its own way.
+    """
+    if windows > 100 or not type(estimator).__module__.startswith("jaxdrift."):
+        return lambda windows: windows, estimator
+    return estimator._prepared, estimator._for_prepared()
 
 
 def curve_of(estimator: Estimator, descriptor: Any, times: Array, step: int = 1) -> Array:

@@ -2,36 +2,37 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxdrift._core.robust import FENCE, inliers, masked_mean
 
 
 def standardized(window: Array) -> Array:
-    """`window` (rows, features) as (features, rows) with mean 0 and deviation 1.
+    """`window` (..., rows, features) as (..., features, rows) with mean 0 and deviation 1, in NumPy or JAX.
 
     Outliers are left out of both and then clipped at FENCE, so one wild value cannot crowd the other
     rows together. A feature that is constant but for its outliers is scaled by those.
     """
-    values = window.T
-    kept = inliers(values, jnp.ones(values.shape, bool))
-    flat = jnp.where(kept, values, -jnp.inf).max(1, keepdims=True) == jnp.where(kept, values, jnp.inf).min(
-        1, keepdims=True
+    xp, values = window.__array_namespace__(), window.swapaxes(-1, -2)
+    values = np.ascontiguousarray(values) if xp is np else values  # type: ignore[assignment]
+    kept = inliers(values, xp.ones(values.shape, dtype=bool))
+    kept |= xp.where(kept, values, -np.inf).max(-1, keepdims=True) == xp.where(kept, values, np.inf).min(
+        -1, keepdims=True
     )
-    kept |= flat
-    deviations = jnp.where(varying(values)[:, None], values - masked_mean(values, kept), 0)
+    deviations = xp.where(varying(values)[..., None], values - masked_mean(values, kept), 0)
     # Dividing by the mean deviation first keeps the squares inside float32 at any scale.
-    deviations /= nonzero(masked_mean(jnp.abs(deviations), kept))
-    return jnp.clip(deviations / nonzero(jnp.sqrt(masked_mean(deviations**2, kept))), -FENCE, FENCE)
+    deviations /= nonzero(masked_mean(abs(deviations), kept))
+    return xp.clip(deviations / xp.sqrt(nonzero(masked_mean(deviations**2, kept))), -FENCE, FENCE)
 
 
 def nonzero(scale: Array) -> Array:
-    return jnp.where(scale > 0, scale, 1)
+    return scale.__array_namespace__().where(scale > 0, scale, 1)
 
 
 def varying(values: Array) -> Array:
     """Which features of `values` (features, rows) are not constant."""
-    return (values != values[:, :1]).any(axis=1)
+    return (values != values[..., :1]).any(axis=-1)
 
 
 def unit_range(values: Array) -> Array:

@@ -1,9 +1,11 @@
 """Maximum mean discrepancy."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxdrift._core.parameters import leaf, static
@@ -12,7 +14,7 @@ from jaxdrift.twosample.estimator import Estimator, sums_before
 from jaxdrift.twosample.features import nonzero, squared_distances, standardized
 
 BANDWIDTH_ROWS = 40
-STRIPS = 8
+STRIPS = 5
 
 
 class MMD(Estimator):
@@ -49,6 +51,25 @@ class MMD(Estimator):
         values = standardized(window)
         sample = values[:, :: -(-len(window) // BANDWIDTH_ROWS)]
         return values / jnp.sqrt(_median_positive(squared_distances(sample)))
+
+    def _prepared(self, windows: np.ndarray) -> np.ndarray:
+        # Compiling these few small steps would take as long as compiling all the rest.
+        if self.bandwidth is not None:
+            return windows
+        values = np.asarray(standardized(windows))  # type: ignore[arg-type]
+        sample = values[..., :: -(-windows.shape[1] // BANDWIDTH_ROWS)]
+        first, second = np.triu_indices(sample.shape[2], 1)
+        gaps = np.ascontiguousarray(sample.T)
+        gaps = gaps[first] - gaps[second]
+        distances = np.sort(np.einsum("pfw,pfw->wp", gaps, gaps), axis=1)
+        zeros = (distances == 0).sum(axis=1, keepdims=True)
+        middle = np.take_along_axis(
+            distances, np.minimum((zeros + len(first) - 1) // 2, len(first) - 1), axis=1
+        )
+        return (values / np.sqrt(np.where(middle > 0, middle, 1))[..., None]).swapaxes(1, 2)
+
+    def _for_prepared(self) -> "MMD":
+        return self if self.bandwidth is not None else dataclasses.replace(self, bandwidth=1.0)
 
     def describe(self, window: Array, key: Array) -> Any:
         """The kernel matrix up to a constant, or the centred features whose products approximate it."""
@@ -88,11 +109,19 @@ class MMD(Estimator):
         strips = [(i, signs[:, i:], signs[:, i : i + width]) for i in range(0, rows, width)]
 
         def statistics(values: Array) -> Array:
-            total = jnp.zeros(len(times))
+            # Each strip's own distances are less work to run, and one whole kernel is less to compile.
+            total, whole = (
+                jnp.zeros(len(times)),
+                None if len(windows) > 1 else _kernel(squared_distances(values)),
+            )
             for start, onward, own in strips:
                 twice = jnp.where(jnp.arange(rows - start) < width, 1, 2)[:, None]
-                block = _kernel(squared_distances(values[:, start:], width)) * twice
-                total += (matmul(onward, block) * own).sum(axis=1)
+                block = (
+                    _kernel(squared_distances(values[:, start:], width))
+                    if whole is None
+                    else whole[start:, start : start + width]
+                )
+                total += (matmul(onward, block * twice) * own).sum(axis=1)
             return jnp.maximum(total, 0)
 
         return lax.map(statistics, jax.vmap(self._in_bandwidths)(windows))
@@ -139,7 +168,7 @@ def _doubly_centred(kernel: Array) -> Array:
 
 
 def _norm(matrix: Array) -> Array:
-    return nonzero(jnp.sqrt((matrix**2).sum()))
+    return jnp.sqrt(nonzero((matrix**2).sum()))
 
 
 def _evened(kernel: Array) -> Array:
@@ -156,7 +185,7 @@ def _median_positive(values: Array) -> Array:
     far quicker than XLA's sort.
     """
     integer = jnp.int32 if values.dtype == jnp.float32 else jnp.int64
-    bits = lax.bitcast_convert_type(values, integer).reshape(-1)
+    bits = lax.bitcast_convert_type(lax.stop_gradient(values), integer).reshape(-1)
     zeros = (bits == 0).sum()
     rank = zeros + (len(bits) - zeros - 1) // 2
     top = 8 * values.dtype.itemsize - 2
@@ -165,4 +194,17 @@ def _median_positive(values: Array) -> Array:
         trial = found | integer(1) << (top - i).astype(integer)
         return jnp.where((bits < trial).sum() <= rank, trial, found)
 
-    return nonzero(lax.bitcast_convert_type(lax.fori_loop(0, top + 1, settle, integer(0)), values.dtype))
+    median = lax.bitcast_convert_type(lax.fori_loop(0, top + 1, settle, integer(0)), values.dtype)
+    return nonzero(_as_one_of(median, values))
+
+
+@jax.custom_jvp
+def _as_one_of(chosen: Array, values: Array) -> Array:
+    """`chosen`, with the gradient of those of `values` that equal it."""
+    return chosen
+
+
+@_as_one_of.defjvp
+def _as_one_of_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    equal = primals[1] == primals[0]
+    return primals[0], jnp.where(equal, tangents[1], 0).sum() / jnp.maximum(equal.sum(), 1)

@@ -1,6 +1,7 @@
 import numpy as np
 import polars as pl
 import pytest
+from scipy.signal import lfilter
 
 
 def table(seed, rows=300):
@@ -71,3 +72,31 @@ def test_locate_gives_the_row_and_the_time(command):
     )
     rows.reverse().write_csv("t.csv")
     assert command("locate t.csv --permutations 99 --format csv").rows.row(0) == (80, 1080, 0.01, True)
+
+
+def test_locate_finds_a_halving_near_the_end_and_says_when_it_could_not(command):
+    values = np.random.default_rng(0).normal(100, 5, 50) * np.where(np.arange(50) >= 47, 0.5, 1)
+    np.save("t", values), np.save("short", values[-12:])
+    assert command("locate t.npy").out.startswith("The table changes at row 47 ")
+    assert "too short for any change" in command("locate short.npy --level 0.001 --estimator mmd").err
+
+
+def test_dependent_rows_get_a_warning_that_names_the_option(command):
+    rows = lfilter([1], [1, -0.8], np.random.default_rng(1).normal(size=(800, 2)), axis=0)
+    np.save("t", rows), np.save("a", rows[:400]), np.save("b", rows[400:])
+    for line in ("compare a.npy b.npy", "locate t.npy --estimator mmd"):
+        plain, blocked = (
+            command(f"{line} --fail-on-drift {option}") for option in ("", "--block-length auto")
+        )
+        assert (
+            (plain.status, blocked.status) == (1, 0)
+            and "--block-length auto" in plain.err
+            and not blocked.err
+        )
+
+
+def test_locate_all_gives_every_change(command):
+    table(0).with_columns(
+        x=pl.col("x") + 5 * (pl.int_range(300) // 100), time=1000 + pl.int_range(300)
+    ).write_csv("t.csv")
+    assert command("locate t.csv --all --format csv").rows.rows() == [(100, 1100), (200, 1200)]
