@@ -1,6 +1,6 @@
 """Tables 2 and 3 and Figure 2 of Hinder et al. (2022), and the paper's findings.
 
-python -m benchmarks.hinder [tables] [figure] [distances] [tune]     (default: all but tune)
+python -m benchmarks.hinder [tables] [figure] [distances] [weather] [tune]     (default: all but tune)
 """
 
 import dataclasses
@@ -172,6 +172,23 @@ def distances():
     )
 
 
+def weather():
+    """Why LDD and random trees fall short of the paper there."""
+    table = real_table("weather")
+    estimators = {
+        "LDD": jd.LDD(),
+        "k=3": jd.LDD(k=3),
+        "Rnd Tree": jd.RandomTrees(),
+        "trees=128": jd.RandomTrees(trees=128),
+    }
+    tables = {"with the label": studies.from_table(table), "without it": studies.from_table(table[:, :-1])}
+    found = grid(studies.study(estimators, tables, seed=1), score="p_perm")
+    print_table(
+        ["p_perm on weather", *estimators],
+        [[n, *(f"{v:.2f}" for v in row)] for n, row in zip(tables, found, strict=True)],
+    )
+
+
 def tune():
     """The defaults beside their neighbours, with a seed that the tables do not use."""
     estimators = {}
@@ -191,5 +208,5 @@ def tune():
 
 if __name__ == "__main__":
     describe_machine()
-    for part in sys.argv[1:] or ["tables", "figure", "distances"]:
-        {"tables": tables, "figure": figure, "distances": distances, "tune": tune}[part]()
+    for part in sys.argv[1:] or ["tables", "figure", "distances", "weather"]:
+        {"tables": tables, "figure": figure, "distances": distances, "weather": weather, "tune": tune}[part]()

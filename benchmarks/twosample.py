@@ -1,4 +1,4 @@
-"""Permutation tests beside NumPy, frouros and scikit-learn: python -m benchmarks.twosample
+"""Permutation tests beside NumPy, frouros, hyppo and scikit-learn: python -m benchmarks.twosample
 
 All have 1,000 permutations and 10 features, and count everything but compilation.
 """
@@ -7,7 +7,7 @@ import argparse
 import functools
 
 import numpy as np
-from scipy.spatial.distance import pdist, squareform
+from scipy.spatial.distance import pdist
 from sklearn.ensemble import RandomForestRegressor
 
 import jaxdrift as jd
@@ -15,27 +15,45 @@ from benchmarks.common import describe_machine, in_process, print_table, race, r
 from jaxdrift.detectors.catalogue import ESTIMATORS
 
 RANDOM = np.random.default_rng(0)
-FROUROS = """
+# Each is warmed up, given every core, and timed three times.
+RIVAL = """
 import time, numpy as np
-from frouros.callbacks import PermutationTestDistanceBased
-from frouros.detectors.data_drift import MMD
 x, y = np.random.default_rng(0).normal(size=(2, 1000, 10))
-detector = MMD(callbacks=[PermutationTestDistanceBased(num_permutations=1000, random_state=0, num_jobs=-1)])
-began = time.perf_counter()
-detector.fit(X=x)
-detector.compare(X=y)
-print(time.perf_counter() - began)
+{setup}
+took = []
+for _ in range(4):
+    began = time.perf_counter()
+    {work}
+    took.append(time.perf_counter() - began)
+print(np.median(took[1:]))
 """
+RIVALS = {
+    "frouros": RIVAL.format(
+        setup="from frouros.callbacks import PermutationTestDistanceBased as Test;"
+        " from frouros.detectors.data_drift import MMD",
+        work="test = MMD(callbacks=[Test(num_permutations=1000, random_state=0, num_jobs=-1)]);"
+        " test.fit(X=x); test.compare(X=y)",
+    ),
+    "hyppo": RIVAL.format(
+        setup="from hyppo.ksample import MMD", work="MMD().test(x, y, reps=1000, workers=-1, auto=False)"
+    ),
+}
 
 
 def by_numpy(x, y):
-    """MMD with all permutations as one matrix product."""
-    rows = np.concatenate([x, y])
-    distances = pdist(rows / rows.std(axis=0), "sqeuclidean")
-    kernel = np.exp(squareform(distances) / (-2 * np.median(distances)))
-    signs = np.repeat([1 / len(x), -1 / len(y)], [len(x), len(y)])
-    permuted = RANDOM.permuted(np.tile(signs, (1000, 1)), axis=1)
-    return (1 + np.sum(((permuted @ kernel) * permuted).sum(axis=1) >= signs @ kernel @ signs)) / 1001
+    """MMD of tests (tests, rows, features) in float32, with shared permutations and a bandwidth from 40 rows."""
+    rows = np.concatenate([x, y], axis=1, dtype=np.float32)
+    rows = (rows - rows.mean(axis=1, keepdims=True)) / rows.std(axis=1, keepdims=True)
+    signs = np.repeat([1 / x.shape[1], -1 / y.shape[1]], [x.shape[1], y.shape[1]]).astype(np.float32)
+    signs, pvalues = np.vstack([signs, RANDOM.permuted(np.tile(signs, (1000, 1)), axis=1)]), []
+    for each in rows:
+        each = each / np.float32(np.median(pdist(each[:: -(-len(each) // 40)])))
+        kernel, halves = each @ each.T, (each**2).sum(axis=1) / 2
+        kernel -= halves
+        kernel -= halves[:, None]
+        statistics = np.einsum("ij,ij->i", signs @ np.exp(kernel, out=kernel), signs)
+        pvalues.append((statistics >= statistics[0]).mean())
+    return pvalues
 
 
 def by_scikit_learn(rows, permutations):
@@ -58,21 +76,21 @@ def ours(x, y, estimator=None):
     return functools.partial(jd.permutation_test, x, y, estimator, 1000)
 
 
-def main(frouros):
+def main(python):
     large, (x, y) = RANDOM.normal(size=(2, 1000, 10)), RANDOM.normal(size=(2, 1000, 75, 10))
     compiling = [seconds(work) - seconds(work) for work in (ours(*large), ours(x, y))]
     times = race(
         9,
         one=ours(*large),
-        numpy_one=lambda: by_numpy(*large),
+        numpy_one=lambda: by_numpy(*large[:, None]),
         many=ours(x, y),
-        numpy_many=lambda: list(map(by_numpy, x, y)),
+        numpy_many=lambda: by_numpy(x, y),
     )
-    agree = np.corrcoef(ours(x, y)().pvalue[:200], list(map(by_numpy, x[:200], y[:200])))[0, 1]
+    agree = np.corrcoef(ours(x, y)().pvalue[:200], by_numpy(x[:200], y[:200]))[0, 1]
     if agree < 0.98:
         raise SystemExit(f"the p-values' correlation with NumPy's is only {agree:.3f}")
 
-    def row(work, own, name, theirs, target):
+    def row(work, own, name, theirs):
         ratio = np.median(theirs / times[own])
         return [
             work,
@@ -80,15 +98,14 @@ def main(frouros):
             name,
             f"{np.median(theirs):.3g}",
             f"{ratio:.3g}",
-            target,
             f"{compiling[own == 'many']:.1f}",
         ]
 
-    rows = [row("One test of 1,000 + 1,000 rows", "one", "NumPy", times["numpy_one"], 1)]
-    if frouros:
-        rows.append(row("The same", "one", "frouros", float(rival(frouros, FROUROS)), 150))
-    rows.append(row("1,000 tests of 75 + 75 rows", "many", "NumPy", times["numpy_many"], 15))
-    print_table(["MMD", "Seconds", "Rival", "Its seconds", "Ratio", "Target", "Compiling, s"], rows)
+    rows = [row("One test of 1,000 + 1,000 rows", "one", "NumPy", times["numpy_one"])]
+    for name, program in RIVALS.items() if python else ():
+        rows.append(row("The same", "one", name, float(rival(python, program))))
+    rows.append(row("1,000 tests of 75 + 75 rows", "many", "NumPy", times["numpy_many"]))
+    print_table(["MMD", "Seconds", "Rival", "Its seconds", "Ratio", "Compiling, s"], rows)
 
     rows = []
     estimators = {kind.__name__: kind() for kind in ESTIMATORS.values()}
@@ -126,6 +143,6 @@ def main(frouros):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--frouros", metavar="PYTHON", help="a Python that has frouros")
+    parser.add_argument("--rivals", metavar="PYTHON", help="a Python that has frouros and hyppo")
     describe_machine()
-    main(parser.parse_args().frouros)
+    main(parser.parse_args().rivals)
