@@ -15,8 +15,8 @@ import jaxdrift as jd
 from benchmarks.common import data_folder, describe_machine, print_table, race, rival
 
 RIVALS = """
-import json, multiprocessing, os, time, numpy as np, pandas as pd, ruptures
-from skchange.change_detectors import PELT, MovingWindow
+import json, multiprocessing, os, time, numpy as np, ruptures
+from skchange.detectors import PELT, MovingWindow
 
 def standard(x):  # by its noise, which is what their default penalties assume
     return x / (np.median(np.abs(np.diff(x))) / 0.954 or x.std())
@@ -26,8 +26,8 @@ METHODS = dict(
     KernelCPD=lambda x: ruptures.KernelCPD("linear").fit(x).predict(pen=cost(x))[:-1],
     Pelt=lambda x: ruptures.Pelt("l2").fit(x).predict(pen=cost(x))[:-1],
     Binseg=lambda x: ruptures.Binseg("l2").fit(x).predict(pen=cost(x))[:-1],
-    PELT=lambda x: PELT().fit_predict(pd.Series(x))["ilocs"].tolist(),
-    MovingWindow=lambda x: MovingWindow(bandwidth=min(20, len(x) // 4)).fit_predict(pd.Series(x))["ilocs"].tolist(),
+    PELT=lambda x: PELT().fit_predict(x[:, None]),
+    MovingWindow=lambda x: MovingWindow().fit_predict(x[:, None]),
 )
 def one(job):
     return METHODS[job[0]](standard(job[1]))
