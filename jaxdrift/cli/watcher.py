@@ -22,7 +22,7 @@ class Watcher:
         self._saved_at, self._shown_at = time.monotonic(), 0.0
 
     def serve_metrics(self, host: str, port: int) -> None:
-        from jaxdrift.cli.metrics import Metrics
+        from jaxdrift.services.metrics import Metrics
 
         self._metrics = Metrics(host, port, self._status)
 
