@@ -32,7 +32,7 @@ from jaxdrift.twosample.pvalues import adjust_pvalues
 from jaxdrift.twosample.trees import KdqTree, RandomTrees
 
 if TYPE_CHECKING:
-    from jaxdrift import plot, studies
+    from jaxdrift import plot, services, studies
     from jaxdrift.inference.compare import Comparison
     from jaxdrift.models.compare import compare
     from jaxdrift.models.monitor import ModelMonitor
@@ -45,7 +45,7 @@ __all__ = [
     "Location", "MarginalBinning", "MeanTTest", "ModelMonitor", "MomentTrees", "Monitor", "PageHinkley",
     "PermutationTest", "RandomProjectionBinning", "RandomTrees", "Result", "Segmentation", "Signal",
     "SlidingWindow", "State", "adjust_pvalues", "calibrate", "compare", "leaf", "locate", "permutation_test",
-    "plot", "run", "segment", "static", "studies", "testing",
+    "plot", "run", "segment", "services", "static", "studies", "testing",
 ]  # fmt: skip
 
 
@@ -61,7 +61,7 @@ def __getattr__(name: str) -> Any:
     # These need polars or matplotlib, which `import jaxdrift` does not load.
     if name in _LAZY:
         return getattr(importlib.import_module(f"jaxdrift.{_LAZY[name]}"), name)
-    if name in ("plot", "studies"):
+    if name in ("plot", "services", "studies"):
         return importlib.import_module(f"jaxdrift.{name}")
     raise AttributeError(f"module 'jaxdrift' has no attribute {name!r}")
 

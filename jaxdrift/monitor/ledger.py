@@ -34,6 +34,7 @@ COLUMNS: dict[str, Any] = {
     "usual_rows": 0,
     "usual_missing": 0,
     "start_time": np.nan,  # of the first observation
+    "missing_alarms": 0,
     "counter": False,
     "last_count": np.nan,
     "last_count_time": np.nan,

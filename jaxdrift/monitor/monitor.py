@@ -220,7 +220,8 @@ class Monitor:
         while the fleet went on. `rows` were taken, `missing` of them held no observation, the first
         `reference_rows` went to the reference, and `repeated` more were skipped as seen or late. `note` is
         why calibration fell short, as in `CalibrationWarning`, or "cycle" if the reference is too short for one.
-        `cycles` names those that are taken out.
+        `cycles` names those that are taken out. `missing_alarms` counts the jumps in missing values, which `alarms`
+        does not.
         """
         return tables.status(self._fleet)
 

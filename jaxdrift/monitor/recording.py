@@ -51,6 +51,7 @@ class Recorder:
     def jumps(self, steps: np.ndarray, lanes: np.ndarray, before: np.ndarray, after: np.ndarray) -> Columns:
         """The columns of jumps in the share of missing values."""
         columns = self._located(steps, lanes, STRETCH) | {"before": before, "after": after}
+        np.add.at(self.ledger["missing_alarms"], columns["place"], 1)
         self.log.begin(columns | {"kind": np.where(after > before, MISSING_UP, MISSING_DOWN)})
         return columns | {
             "detector": "missing",

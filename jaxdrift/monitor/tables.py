@@ -41,6 +41,7 @@ def status(fleet: Fleet) -> pl.DataFrame:
             pl.Series("threshold", thresholds, nan_to_null=True),
             pl.Series("note", [NOTES[note] or None for note in ledger["note"].tolist()], pl.String),
             pl.Series("cycles", cycles, pl.String),
+            pl.Series("missing_alarms", ledger["missing_alarms"].copy()),
         ]
     )
 

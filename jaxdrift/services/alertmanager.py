@@ -1,0 +1,182 @@
+"""An alert in Alertmanager for each of a monitor's incidents."""
+
+import datetime
+import re
+import time
+import zoneinfo
+from collections.abc import Mapping
+from typing import Any, Self
+
+import polars as pl
+
+from jaxdrift._core.durations import SECOND, duration
+from jaxdrift._core.text import printable
+from jaxdrift.monitor.summary import described, incident_words
+from jaxdrift.services.http import Server
+
+RESOLVE_AFTER = "6h"
+RESEND = 60  # seconds; Alertmanager forgets its alerts when it restarts
+BRIEF = 60  # seconds for which an alert fires if its incident was over before it could be sent
+LISTED = 20  # streams in an alert's description
+BATCH = 200
+
+
+def _stamp(seconds: float) -> str:
+    return datetime.datetime.fromtimestamp(seconds, datetime.UTC).isoformat(timespec="milliseconds")
+
+
+class Alertmanager:
+    """Keeps one alert for each incident of a `Monitor` or a `ModelMonitor`.
+
+    Call `review` after an update, save the monitor if that returns True, and then call `send`. What has been sent and
+    what is owed live in the monitor's `metadata`, so they are saved with it. Secrets come from the environment as for
+    `Prometheus`, under JAXDRIFT_ALERTMANAGER.
+
+    Args:
+        url: Such as "http://localhost:9093".
+        monitor: Whose incidents to send.
+        resolve_after: An alert resolves when its incident has passed, or after this long.
+        labels: Added to each new alert's `alertname` and `incident`, for routing.
+    """
+
+    def __init__(
+        self,
+        url: str,
+        monitor: Any,
+        *,
+        resolve_after: Any = RESOLVE_AFTER,
+        labels: Mapping[str, str] | None = None,
+    ) -> None:
+        self._monitor, self._lifetime, self._labels = (
+            monitor,
+            duration("resolve_after", resolve_after) / SECOND,
+            dict(labels or {}),
+        )
+        for name, value in self._labels.items():
+            if not re.fullmatch(r"[a-zA-Z_][a-zA-Z0-9_]*", name) or name == "incident" or not value:
+                raise ValueError(
+                    f"the label {name}={value} is not allowed: it takes a name like team, and a value"
+                )
+        self._server, self._sent_at = Server("Alertmanager", url, 10), 0.0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._server.close()
+
+    @property
+    def _alerts(self) -> dict[str, dict[str, Any]]:
+        return self._monitor.metadata.get("alertmanager", {}).get("alerts", {})
+
+    @property
+    def owed(self) -> int:
+        """How many alerts, or ends of alerts, have yet to reach Alertmanager."""
+        return sum(alert["until"] is None or alert["over"] for alert in self._alerts.values())
+
+    def review(self) -> bool:
+        """Bring the alerts up to date with the incidents. Returns whether any began or ended.
+
+        The first review of a monitor takes its incidents for history, and raises alerts only for those that have not
+        passed and began within `resolve_after` of now. Where rows have no dates, those that are still open.
+        """
+        incidents, changes, now = self._monitor.incidents(), self._monitor.changes(), time.time()
+        first = "alertmanager" not in self._monitor.metadata
+        stored = self._monitor.metadata.setdefault("alertmanager", {"alerts": {}, "known": []})
+        alerts, known, number = stored["alerts"], stored["known"], pl.col("incident")
+        new = incidents.filter(~number.is_in(known))
+        if first:
+            new = new.filter(
+                pl.col("outcome") != "passed", self._is_recent(incidents.schema["began_time"], now)
+            )
+        for incident in new["incident"]:
+            labels = {"alertname": "Drift", **self._labels, "incident": str(incident)}
+            alerts[str(incident)] = {"labels": labels, "since": now, "until": None, "over": False}
+        changed, stored["known"] = first or len(new) > 0, incidents["incident"].to_list()
+        firing = incidents.filter(number.is_in(list(map(int, alerts))))
+        changes = changes.filter(number.is_in(firing["incident"].implode()))
+        rows, own = (
+            {str(row["incident"]): row for row in incident_words(firing, changes).to_dicts()},
+            changes.partition_by("incident", as_dict=True),
+        )
+        for key, alert in alerts.items():
+            if key in rows:
+                alert["annotations"] = _annotations(rows[key], own[rows[key]["incident"],])
+            if not alert["over"] and (key not in rows or rows[key]["outcome"] == "passed"):
+                alert["over"] = changed = True
+        return changed
+
+    def _is_recent(self, kind: Any, now: float) -> pl.Expr:
+        if kind != pl.Datetime:
+            return pl.col("outcome") == "open"
+        began = pl.col("began_time")
+        if kind.time_zone is None:
+            zone = self._monitor.options["timezone"]
+            now = (
+                datetime.datetime.fromtimestamp(now, zone and zoneinfo.ZoneInfo(zone))
+                .replace(tzinfo=datetime.UTC)
+                .timestamp()
+            )
+        return began.dt.epoch("s") >= now - self._lifetime
+
+    def send(self) -> bool:
+        """Send what is owed, and the firing alerts again if that is due. Returns whether anything owed went out.
+
+        If the server is down, a ConnectionError is raised, and everything stays owed.
+        """
+        alerts, now, owed = self._alerts, time.time(), self.owed
+        for key in [key for key, alert in alerts.items() if (alert["until"] or now) < now]:
+            del alerts[key]  # Alertmanager has ended it by itself
+        if not alerts or (not owed and now - self._sent_at < RESEND):
+            return False
+        keys = list(alerts)
+        for batch in (keys[first : first + BATCH] for first in range(0, len(keys), BATCH)):
+            ends = {key: self._end(alerts[key], now) for key in batch}
+            body = [
+                {name: alerts[key][name] for name in ("labels", "annotations")}
+                | {"startsAt": _stamp(alerts[key]["since"]), "endsAt": _stamp(end)}
+                for key, end in ends.items()
+            ]
+            status, content = self._server.post("/api/v2/alerts", json=body)
+            if status != 200:
+                raise ValueError(
+                    f"Alertmanager at {self._server.url} answered {status}: {self._server.quoted(content)}"
+                )
+            for key, end in ends.items():
+                alerts[key]["until"] = end
+                if alerts[key]["over"]:
+                    del alerts[key]
+        self._sent_at = now
+        return owed > 0
+
+    def _end(self, alert: dict[str, Any], now: float) -> float:
+        """A firing alert carries its last moment, so that it neither lapses nor pages again while we are down.
+
+        One that arrived already resolved would reach nobody.
+        """
+        if alert["over"]:
+            return now + BRIEF if alert["until"] is None else max(now - 1, alert["since"] + 0.001)
+        return alert["until"] or now + self._lifetime
+
+
+def _when(value: Any) -> str:
+    return value.isoformat(" ", "seconds") if isinstance(value, datetime.datetime) else f"{value:.10g}"
+
+
+def _annotations(incident: dict[str, Any], changes: pl.DataFrame) -> dict[str, str]:
+    largest = changes.sort(
+        [pl.col("outcome") != "passed", "size"], descending=True, nulls_last=True, maintain_order=True
+    )
+    lines = [
+        printable(f"{row['stream'][:300]}: {described(row)}, from {_when(row['began_time'])}")
+        + ("" if row["size"] is None else f", size {min(row['size'], 999):.3g}")
+        for row in largest.head(LISTED).to_dicts()
+    ]
+    where = incident["examples"][0][:300] if incident["streams"] == "1" else f"{incident['streams']} streams"
+    return {
+        "summary": printable(f"{where}: {incident['change']}"),
+        "description": "\n".join(lines + [f"and {len(changes) - LISTED:,} more"] * (len(changes) > LISTED)),
+        "streams": str(changes["stream"].n_unique()),
+        "began": _when(incident["began_time"]),
+        "outcome": incident["outcome"],
+    } | ({} if incident["size"] is None else {"size": f"{min(incident['size'], 999):.3g}"})
