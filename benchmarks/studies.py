@@ -49,7 +49,9 @@ def speeds():
         )
     )
     trees, warm = (x[:32], y[:32], jd.MomentTrees()), pvalues(x[:32], y[:32], jd.MomentTrees(), 127)
-    rows.append(compared("32 tests of moment trees, the same", test(*trees), test(*trees, stop_after=20), 1, warm))
+    rows.append(
+        compared("32 tests of moment trees, the same", test(*trees), test(*trees, stop_after=20), 1, warm)
+    )
     print_table(
         ["75 + 75 rows, no drift", "Plain, s", "The other way, s", "Times as fast", "Rejected at 0.05"], rows
     )

@@ -40,7 +40,7 @@ def test_the_reference_lists_every_public_name():
     text = (ROOT / "docs/api.md").read_text()
     assert [
         name
-        for module in (jd, jd.studies, jd.plot, jd.testing)
+        for module in (jd, jd.studies, jd.plot, jd.testing, jd.services)
         for name in module.__all__
         if not re.search(rf"[`.]{name}\b", text)
     ] == []

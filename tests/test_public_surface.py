@@ -16,7 +16,7 @@ def signature(thing):
 
 
 def surface():
-    for module in (jd, jd.studies, jd.plot, jd.testing):
+    for module in (jd, jd.studies, jd.plot, jd.testing, jd.services):
         for name in sorted(module.__all__):
             thing, label = getattr(module, name), f"{module.__name__}.{name}"
             if inspect.ismodule(thing) or thing is jd.CalibrationWarning:

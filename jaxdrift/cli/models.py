@@ -1,5 +1,6 @@
 """jaxdrift models"""
 
+import contextlib
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,6 +10,7 @@ from typer import Option
 
 from jaxdrift.cli import options as shared
 from jaxdrift.cli.output import listed, notify
+from jaxdrift.cli.paging import alertmanager_for, save_and_page
 from jaxdrift.cli.results import check_report, expected_since, show_results, write_report
 from jaxdrift.cli.state import MonitorOptions, check_same, locked
 from jaxdrift.models.monitor import ModelMonitor
@@ -94,7 +96,7 @@ def models(
     given |= {name: value for name, value in (columns | lists).items() if value}
     given |= MonitorOptions(None, None, run_length, None, None, seed, reading, alarming).arguments()
     check_report(report, [*files, state, labels])
-    with locked(state) as exists:
+    with locked(state) as exists, contextlib.ExitStack() as stack:
         if state is not None and exists:
             monitor = ModelMonitor.load(state)
             stored = monitor.options | monitor.metadata.get("given", {})
@@ -105,6 +107,7 @@ def models(
             monitor.metadata["given"] = {"seed": 0} | {
                 name: given[name] for name in ("reference", "seed") if name in given
             }
+        sender = stack.enter_context(alertmanager_for(monitor, alarming))
         before, counts = monitor.expected_alarms() or 0, monitor.counts
         monitor.rewind()
         form_of_file = {
@@ -118,9 +121,8 @@ def models(
         show_results(monitor, alarms, status, by_chance, alarming.show, form)
         if report is not None:
             write_report(report, monitor, alarms, status, lambda _: {}, by_chance)
-        if state is not None:
-            monitor.save(state)
-        elif status["status"].is_in(["learning", "no data"]).all():
+        save_and_page(monitor, sender, state)
+        if state is None and status["status"].is_in(["learning", "no data"]).all():
             raise ValueError(
                 f"the log has too few windows: it ends before its reference of {monitor.options['reference']} does; "
                 "shorten --reference or --every, or give --state"

@@ -126,6 +126,34 @@ _ALARMING: dict[str, Any] = {
         Literal["alarms", "changes", "incidents"] | None,
         Option(help="What to print. [default: incidents for a table on a terminal, and otherwise alarms]"),
     ],
+    "alertmanager": Annotated[str | None, Option(metavar="URL", help="Send an alert for each incident.")],
+    "alert_label": Annotated[
+        list[str] | None,
+        Option(metavar="NAME=VALUE", help="A label for the alerts, to route them. May be repeated."),
+    ],
+    "resolve_after": Annotated[
+        str | None,
+        Option(
+            metavar="DURATION",
+            help="An alert resolves when its incident has passed, or after this. [default: 6h]",
+        ),
+    ],
+}
+_QUERYING: dict[str, Any] = {
+    "prometheus": Annotated[str | None, Option(metavar="URL", help="Read from this Prometheus.")],
+    "query": Annotated[str | None, Option(metavar="PROMQL", help="The series to read.")],
+    "since": Annotated[
+        str | None, Option(metavar="DURATION|DATE", help="How far back to begin. [default: 2w]")
+    ],
+    "step": Annotated[
+        str | None, Option(metavar="DURATION", help="The time between observations. [default: 1m]")
+    ],
+    "lag": Annotated[
+        str | None,
+        Option(
+            metavar="DURATION", help="How far to stay behind, so that samples have arrived. [default: 30s]"
+        ),
+    ],
 }
 
 
@@ -137,6 +165,19 @@ class Alarming(NamedTuple):
     cycles: str | None = None
     timezone: str | None = None
     show: str | None = None
+    alertmanager: str | None = None
+    alert_label: list[str] | None = None
+    resolve_after: str | None = None
+
+
+class Querying(NamedTuple):
+    """What to read from Prometheus, as typed."""
+
+    prometheus: str | None = None
+    query: str | None = None
+    since: str | None = None
+    step: str | None = None
+    lag: str | None = None
 
 
 def option_group(argument: str, options: dict[str, Any], build: Callable[..., Any]) -> Callable[..., Any]:
@@ -171,6 +212,7 @@ def _reading(**given: Any) -> Options:
 
 
 reads_tables = option_group("reading", _READING, _reading)
+reads_prometheus = option_group("querying", _QUERYING, Querying)
 raises_alarms = option_group("alarming", _ALARMING, Alarming)
 
 

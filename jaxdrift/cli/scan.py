@@ -1,5 +1,6 @@
 """jaxdrift scan"""
 
+import contextlib
 import dataclasses
 from pathlib import Path
 from typing import Annotated
@@ -10,6 +11,9 @@ import typer
 
 from jaxdrift.cli import options as shared
 from jaxdrift.cli.inputs import Inputs, in_file, learn
+from jaxdrift.cli.output import notify
+from jaxdrift.cli.paging import alertmanager_for, save_and_page
+from jaxdrift.cli.polling import Range, check_querying, fetched
 from jaxdrift.cli.results import (
     check_report,
     expected_since,
@@ -20,6 +24,7 @@ from jaxdrift.cli.results import (
 )
 from jaxdrift.cli.state import MonitorOptions, opened
 from jaxdrift.engine.progress import progress
+from jaxdrift.monitor.monitor import Monitor
 from jaxdrift.monitor.options import LONGEST_REFERENCE
 from jaxdrift.tables.options import Options
 
@@ -33,15 +38,20 @@ Reference = Annotated[
 ]
 
 
+@shared.reads_prometheus
 @shared.raises_alarms
 @shared.reads_tables
 def scan(
     files: Annotated[
-        list[Path],
-        typer.Argument(metavar="FILE...", help="CSV, Parquet, JSON, .xlsx or .npy, their gzip, or a folder."),
-    ],
+        list[Path] | None,
+        typer.Argument(
+            metavar="[FILE]...", help="CSV, Parquet, JSON, .xlsx or .npy, their gzip, or a folder."
+        ),
+    ] = None,
+    *,
     reading: Options,
     alarming: shared.Alarming,
+    querying: shared.Querying,
     detector: shared.DetectorName = None,
     settings: shared.Settings = None,
     reference: Reference = None,
@@ -55,8 +65,19 @@ def scan(
 ) -> None:
     """Find which streams drifted, and when."""
     chosen = MonitorOptions(detector, settings, run_length, reference, batch_size, seed, reading, alarming)
-    check_report(report, [*files, state, chosen.reference_file])
-    with opened(chosen, state) as (monitor, new):
+    check_report(report, [*(files or ()), state, chosen.reference_file])
+    check_querying(querying, reading)
+    if bool(files) == bool(querying.prometheus):
+        raise ValueError("give either a FILE to scan, or --prometheus URL")
+    with opened(chosen, state) as (monitor, new), contextlib.ExitStack() as stack:
+        steps = Range(querying, monitor, state) if querying.prometheus else None
+        files = files if steps is None else stack.enter_context(fetched(steps))
+        if not files:
+            if new:
+                raise ValueError("the query gives no series in that range; check --query and --since")
+            notify("Prometheus has no new samples")
+            save_and_page(monitor, stack.enter_context(alertmanager_for(monitor, alarming)), state)
+            return
         reading = chosen.reading_for(monitor)
         inputs = Inputs(files, dataclasses.replace(reading, growing=state is not None), monitor)
         several = len(inputs.sources) > 1
@@ -66,40 +87,47 @@ def scan(
                 "named differently with one file and with several; use a new --state"
             )
         if new and reference is None:
-            length = int(np.median(inputs.lengths))
-            least = 10 * monitor.options["batch_size"] if monitor.detector.observation_ndim == 2 else 100
-            least = least if state is None else monitor.reference
-            rows = max(least, min(length // 5, 50 * least, max(5000, 10 * least)))
-            most = length // 2 if state is None else LONGEST_REFERENCE
             monitor = inputs.monitor = chosen.new(
-                (rows, max(rows, min(most, LONGEST_REFERENCE))), monitor.metadata
+                _usual_reference(monitor, inputs, state is not None), monitor.metadata
             )
         if new and chosen.reference_file:
             learn(monitor, chosen.reference_file, reading, inputs)
+        sender = stack.enter_context(alertmanager_for(monitor, alarming))
 
         before, repeated = monitor.expected_alarms() or 0, repeated_rows(monitor)
-        monitor.rewind()
-        found = []
-        with progress("Scanning", sum(inputs.lengths)) as advance:
-            for origin, given in inputs.updates():
-                found.append(in_file(origin, monitor.update, **given))
-                advance(len(given["frame"]))
-        monitor.check_replay()
-        inputs.remember_roles()
-        alarms = pl.concat(found, how="vertical_relaxed")
-        alarms = alarms.sort(
-            ["time", "stream", "index"] if "time" in alarms.columns else ["index", "stream"],
-            maintain_order=True,
-        )
+        alarms, by_chance = _alarms(monitor, inputs), expected_since(monitor, before)
         status = monitor.status().with_columns(silent=pl.col("silent") & (not several or state is not None))
-        by_chance = expected_since(monitor, before)
-
+        if steps is not None:
+            steps.explain_history(monitor)
         # Alarms go out before the state that has consumed them is saved: a crash repeats them, and loses none.
         explain_status(monitor, status, repeated_rows(monitor) - repeated)
         show_results(monitor, alarms, status, by_chance, alarming.show, form)
         if report is not None:
             write_report(report, monitor, alarms, status, inputs.data_of, by_chance)
-        if state is not None:
-            monitor.save(state)
+        save_and_page(monitor, sender, state)
     if fail_on_drift and len(alarms):
         raise typer.Exit(1)
+
+
+def _usual_reference(monitor: Monitor, inputs: Inputs, growing: bool) -> tuple[int, int]:
+    """The least and the most observations, from the length of the median stream."""
+    length = int(np.median(inputs.lengths))
+    least = 10 * monitor.options["batch_size"] if monitor.detector.observation_ndim == 2 else 100
+    least = monitor.reference if growing else least
+    rows = max(least, min(length // 5, 50 * least, max(5000, 10 * least)))
+    return rows, max(rows, LONGEST_REFERENCE if growing else min(length // 2, LONGEST_REFERENCE))
+
+
+def _alarms(monitor: Monitor, inputs: Inputs) -> pl.DataFrame:
+    monitor.rewind()
+    found = []
+    with progress("Scanning", sum(inputs.lengths)) as advance:
+        for origin, given in inputs.updates():
+            found.append(in_file(origin, monitor.update, **given))
+            advance(len(given["frame"]))
+    monitor.check_replay()
+    inputs.remember_roles()
+    alarms = pl.concat(found, how="vertical_relaxed")
+    return alarms.sort(
+        ["time", "stream", "index"] if "time" in alarms.columns else ["index", "stream"], maintain_order=True
+    )

@@ -10,8 +10,10 @@ from typer import Option
 from jaxdrift.cli import options as shared
 from jaxdrift.cli.inputs import in_file, learn, print_notes, remember_roles, with_codes
 from jaxdrift.cli.output import notify
+from jaxdrift.cli.paging import alertmanager_for
+from jaxdrift.cli.polling import Range, check_querying, follow
 from jaxdrift.cli.state import MonitorOptions, known_to, opened
-from jaxdrift.cli.stdin import arriving
+from jaxdrift.cli.stdin import MOST_BYTES, arriving, stop_requests
 from jaxdrift.cli.watcher import Watcher
 from jaxdrift.detectors.interface import refusals
 from jaxdrift.monitor.monitor import Monitor
@@ -30,11 +32,13 @@ Reference = Annotated[
 ]
 
 
+@shared.reads_prometheus
 @shared.raises_alarms
 @shared.reads_tables
 def watch(
     reading: Options,
     alarming: shared.Alarming,
+    querying: shared.Querying,
     detector: shared.DetectorName = None,
     settings: shared.Settings = None,
     reference: Reference = None,
@@ -57,18 +61,33 @@ def watch(
     seed: shared.Seed = None,
     fail_on_drift: shared.FailOnDrift = False,
 ) -> None:
-    """Watch CSV or JSON Lines on standard input, and print alarms as JSON Lines."""
+    """Watch standard input, or Prometheus, and print alarms as JSON Lines."""
     chosen = MonitorOptions(detector, settings, run_length, reference, batch_size, seed, reading, alarming)
-    with opened(chosen, state) as (monitor, new):
+    check_querying(querying, reading)
+    with opened(chosen, state) as (monitor, new), alertmanager_for(monitor, alarming) as sender:
         reading = dataclasses.replace(chosen.reading_for(monitor), growing=state is not None)
         known = known_to(monitor)("")
         if new and chosen.reference_file:
             known = learn(monitor, chosen.reference_file, chosen.reading_for(monitor), None)
-        monitor.rewind(certain=replay)
-        watcher = Watcher(monitor, alarming.show, state, save_every)
+        watcher = Watcher(monitor, alarming.show, state, save_every, sender)
         if metrics_port is not None:
             watcher.serve_metrics(metrics_host, metrics_port)
-        _follow_stdin(watcher, reading, known)
+        try:
+            if querying.prometheus is None:
+                monitor.rewind(certain=replay)
+                _follow_stdin(watcher, reading, known)
+            else:
+                follow(Range(querying, monitor, state), watcher, reading.counter, stop_requests())
+        except (ValueError, OSError):
+            watcher.save()  # these leave the monitor as it was after its last update
+            raise
+        watcher.finish()
+        lines = f"{watcher.lines:,} line(s), {watcher.bad_lines:,} of them bad; " * (
+            querying.prometheus is None
+        )
+        notify(f"{lines}{watcher.alarms:,} alarm(s).", None)
+        if watcher.bad_lines and monitor.status().is_empty():
+            raise ValueError("standard input: no line could be used")
     if fail_on_drift and watcher.alarms:
         raise typer.Exit(1)
 
@@ -81,26 +100,19 @@ def _follow_stdin(watcher: Watcher, reading: Options, known: Known) -> None:
         notify(f"line {line} is skipped: {('it' + cause if cause[0] == ' ' else cause[2:])[:300]}", "warning")
 
     reader = LiveReader(reading, known, reject, lambda values: _refused(monitor, values))
-    try:
-        for content, final, cut, error in arriving():
-            table = in_file("standard input", reader.read, content, final, cut)
-            if table is not None and reader.schema is not None:
-                remember_roles(monitor, "", reader.schema)
-                watcher.update(as_update(with_codes(table, monitor, reading.value, reader.notes), vectors))
-            print_notes("standard input", reader.notes)
-            watcher.lines = reader.decoder.lines
-            watcher.tick()
-            if error is not None:
-                raise error
-    except (ValueError, OSError):
-        watcher.save()  # these leave the monitor as it was after its last update
-        raise
-    watcher.finish()
-    notify(
-        f"{watcher.lines:,} line(s), {watcher.bad_lines:,} of them bad; {watcher.alarms:,} alarm(s).", None
-    )
-    if watcher.bad_lines and monitor.status().is_empty():
-        raise ValueError("standard input: no line could be used")
+    for content, final, cut, error in arriving():
+        table = in_file("standard input", reader.read, content, final, cut)
+        if table is not None and reader.schema is not None:
+            remember_roles(monitor, "", reader.schema)
+            watcher.update(as_update(with_codes(table, monitor, reading.value, reader.notes), vectors))
+        print_notes("standard input", reader.notes)
+        watcher.lines = reader.decoder.lines
+        # What was waiting when it began is history, and a file's worth comes in full pieces.
+        watcher.caught_up |= reader.schema is not None and len(content) < MOST_BYTES // 2
+        watcher.tick()
+        if error is not None:
+            raise error
+    watcher.caught_up |= not cut
 
 
 def _refused(monitor: Monitor, values: np.ndarray) -> tuple[np.ndarray, str]:

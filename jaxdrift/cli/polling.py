@@ -1,0 +1,162 @@
+"""The commands' side of --prometheus."""
+
+import contextlib
+import datetime
+import tempfile
+import threading
+import time
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from jaxdrift._core.durations import duration, written
+from jaxdrift.cli.options import Querying
+from jaxdrift.cli.output import listed, notify
+from jaxdrift.cli.paging import Retrying
+from jaxdrift.cli.state import check_same
+from jaxdrift.cli.watcher import Watcher
+from jaxdrift.monitor.monitor import Monitor
+from jaxdrift.tables.options import Options
+from jaxdrift.tables.raw import Notes
+
+GONE = datetime.timedelta(days=7)  # without a sample, after which `watch` forgets a series
+
+
+def check_querying(querying: Querying, reading: Options) -> None:
+    if querying.prometheus is None and any(querying):
+        raise ValueError("--query, --since, --step and --lag go with --prometheus URL")
+    if querying.prometheus is not None and reading != Options(counter=reading.counter):
+        raise ValueError(
+            "the options for reading files do not go with --prometheus; choose the series in --query"
+        )
+
+
+class Range:
+    """The steps still to read. The checkpoint remembers the query, the step and how far they have been read."""
+
+    def __init__(self, querying: Querying, monitor: Monitor, state: Path | None) -> None:
+        self.stored, self.url, self.notes = (
+            monitor.metadata.setdefault("prometheus", {}),
+            str(querying.prometheus),
+            Notes(),
+        )
+        given = {
+            "--query": querying.query,
+            "--step": querying.step and written(duration("--step", querying.step)),
+        }
+        given = {flag: value for flag, value in given.items() if value}
+        check_same(given, self.stored, state or Path())
+        self.stored.update({"--step": "1m"} | self.stored | given)
+        if "--query" not in self.stored:
+            raise ValueError("--prometheus needs --query, such as --query 'rate(errors_total[5m])'")
+        self.lag = datetime.timedelta(microseconds=duration("--lag", querying.lag or "30s"))
+        since, self.resumed = querying.since or "2w", "next" in self.stored
+        try:
+            self.start = datetime.datetime.fromisoformat(self.stored.get("next", since))
+            self.start = self.start if self.start.tzinfo else self.start.replace(tzinfo=datetime.UTC)
+        except ValueError:
+            self.start = self.end + self.lag - datetime.timedelta(microseconds=duration("--since", since))
+        self.earliest: Any = None
+
+    @property
+    def end(self) -> datetime.datetime:
+        return datetime.datetime.now(datetime.UTC) - self.lag
+
+    def server(self, **options: Any) -> Any:
+        from jaxdrift.services.prometheus import Prometheus
+
+        return Prometheus(self.url, self.stored["--query"], self.stored["--step"], **options)
+
+    def frames(self, server: Any) -> Iterator[pl.DataFrame]:
+        """Up to now. A page counts as read once the next is asked for."""
+        for page in server.pages(
+            datetime.datetime.fromisoformat(self.stored["next"]) if "next" in self.stored else self.start,
+            self.end,
+        ):
+            for warning in page.warnings:
+                self.notes.add(f"Prometheus warned, so a reply may be partial: {warning}")
+            while self.notes:
+                notify(self.notes.pop(), "warning")
+            self.earliest = self.earliest or page.frame["time"].min()
+            yield page.frame
+            self.stored["next"] = page.next.isoformat()
+
+    def explain_history(self, monitor: Monitor) -> None:
+        learning = monitor.status().filter(status="learning")
+        if self.earliest is None and not self.resumed:
+            notify("the query gives no series so far", "warning")
+        elif len(learning) and not self.resumed:
+            cut = self.earliest - self.start > (self.end - self.start) / 50
+            advice = (
+                f"Prometheus has none before {self.earliest:%Y-%m-%d %H:%M} UTC, and by default keeps 15 days"
+                if cut
+                else "--since can reach further back"
+            )
+            notify(
+                f"the history is shorter than the reference needs, for {len(learning):,} series; {advice}",
+                "warning",
+            )
+
+
+@contextlib.contextmanager
+def fetched(steps: Range) -> Iterator[list[Path]]:
+    """The range as a folder, so that it is scanned just as a file is. Nothing, if it has no samples."""
+    with tempfile.TemporaryDirectory(prefix="jaxdrift-") as scratch, steps.server() as server:
+        folder = Path(scratch, "prometheus")
+        folder.mkdir()
+        for number, frame in enumerate(steps.frames(server)):
+            if len(frame):
+                frame.write_parquet(folder / f"part-{number}.parquet", compression="lz4")
+        yield [folder] * any(folder.iterdir())
+
+
+def follow(steps: Range, watcher: Watcher, counters: tuple[str, ...], stop: threading.Event) -> None:
+    """Read the history, and then each new step, until asked to stop."""
+    retrying, monitor, swept = Retrying(30), watcher.monitor, -float("inf")
+    counter = [name for name in counters if name != "none"] if counters else None
+    with steps.server(attempts=1) as server:
+        while not stop.is_set():
+            try:
+                for frame in steps.frames(server) if retrying.due else ():
+                    watcher.tick()  # here the state and its place in the range agree
+                    if stop.is_set():
+                        return
+                    if len(frame):
+                        with warnings.catch_warnings(record=True) as remarks:
+                            warnings.simplefilter("always")
+                            watcher.update(
+                                {
+                                    "frame": frame,
+                                    "time": "time",
+                                    "stream": "stream",
+                                    "value": "value",
+                                    "counter": counter,
+                                }
+                            )
+                        for remark in remarks:
+                            notify(str(remark.message).replace("counter=[]", "--counter none"))
+                    watcher.polled_at = time.time()
+                    retrying.worked("Prometheus")
+            except ConnectionError as error:
+                if isinstance(error, BrokenPipeError):
+                    raise
+                retrying.failed(error)
+            if not retrying.failures:
+                if not watcher.caught_up:
+                    steps.explain_history(monitor)
+                watcher.caught_up = True
+                if time.monotonic() - swept > 3600:
+                    swept = time.monotonic()
+                    _retire_gone(monitor, steps.end - GONE)
+            watcher.tick()
+            stop.wait(0.25)
+
+
+def _retire_gone(monitor: Monitor, before: datetime.datetime) -> None:
+    status = monitor.status()
+    if len(status) and (gone := status.filter(pl.col("last_time") < before)["stream"].to_list()):
+        monitor.retire(gone)
+        notify(f"{listed(gone)}: forgotten, after {GONE.days} days with no sample")
