@@ -1,4 +1,5 @@
 import errno
+import json
 import os
 import subprocess
 import sys
@@ -12,6 +13,7 @@ from polars.testing import assert_frame_equal
 
 import jaxdrift as jd
 from tests.monitor.fleets import SAVED_AFTER, long_rows, monitors
+from tests.monitor.stored import carried_on, cases
 
 FIXTURES = Path(__file__).parent / "version-1"
 
@@ -26,6 +28,18 @@ def test_a_version_1_file_opens_and_carries_on(name):
     found = stored.update(rows[SAVED_AFTER:]).select("stream", "index", "detector")
     assert (
         found.rows() == pl.read_csv(FIXTURES / "alarms.csv").filter(monitor=name).drop("monitor").rows() != []
+    )
+
+
+@pytest.mark.parametrize("name", [*monitors(), "cycles", "models"])
+def test_a_version_2_file_opens_and_carries_on(name):
+    """Nor are these."""
+    new, rows, taken = cases()[name]
+    expected = json.loads((FIXTURES.parent / "version-2/later.json").read_text())[name]
+    assert (
+        carried_on(type(new).load(FIXTURES.parent / f"version-2/{name}.state"), rows[taken:])
+        == expected
+        != []
     )
 
 
