@@ -118,11 +118,11 @@ if __name__ == "__main__":
     shares = [
         [
             (name, np.mean([len(each) > 0 for each in jd.segment(x[..., None]).indices]))
-            for name, x in unchanged(1000, n)
+            for name, x in unchanged(400, n)
         ]
         for n in (50, 500)
     ]
     print_table(
-        ["Series with a change, of 1,000 with none", "50 rows", "500 rows"],
+        ["Series with a change, of 400 with none", "50 rows", "500 rows"],
         [[a[0], f"{a[1]:.1%}", f"{b[1]:.1%}"] for a, b in zip(*shares, strict=True)],
     )

@@ -1,6 +1,7 @@
 """Finding every change in a series."""
 
 import dataclasses
+import itertools
 import math
 from typing import Any
 
@@ -144,8 +145,8 @@ def _stands_out(series: Series, gain: float, level: float, seed: Seed) -> bool:
     """A permutation test, which keeps the level where the noise is far from Gaussian."""
     rows, count, random = series.lengths[0], min(math.ceil(2 / level) - 1, 999), host_generator(seed)
     step = max(1, BATCH // series.values.size)
-    for first in range(0, count, step):
-        size = min(step, count - first)
+    for first, last in itertools.pairwise([0, *range(min(step, 8), count, step), count]):  # most fail at once
+        size = last - first
         values = series.values[0][:, random.permuted(np.tile(np.arange(rows), (size, 1)), axis=1)].swapaxes(
             0, 1
         )
