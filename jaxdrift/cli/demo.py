@@ -1,5 +1,6 @@
 """jaxdrift demo"""
 
+from pathlib import Path
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import polars as pl
 import typer
 
 from jaxdrift.cli import options as shared
+from jaxdrift.cli.examples import save_examples
 from jaxdrift.cli.output import notify, put
 from jaxdrift.cli.results import check_report, show_results, write_report
 from jaxdrift.monitor.monitor import Monitor
@@ -74,11 +76,25 @@ def demo(
     report: shared.Report = None,
     form: shared.Format = "table",
     seed: shared.Seed = None,
+    examples: Annotated[
+        Path | None,
+        typer.Option(
+            "--save-examples",
+            metavar="FOLDER",
+            help="Write metrics.csv and predictions.csv, to try the other commands on.",
+        ),
+    ] = None,
 ) -> None:
     """Watch a generated fleet with daily cycles, bursts, lone changes and an incident."""
     check_report(report, [])
     fleet = generated_fleet(streams, reference, seed or 0)
     times = np.datetime64("2026-01-05", "us") + np.arange(STEPS) * np.timedelta64(5, "m")
+    if examples is not None:
+        save_examples(
+            examples,
+            pl.DataFrame({"time": times} | dict(zip(fleet.names, fleet.values.T, strict=True))),
+            seed or 0,
+        )
     monitor = Monitor(run_length=run_length, reference=reference, seed=seed or 0)
     alarms = monitor.update(fleet.values, time=times, stream=fleet.names)
     status, by_chance = monitor.status(), monitor.expected_alarms()

@@ -94,11 +94,9 @@ def test_an_incident_pages_once_and_resolves_through_crashes_and_outages(tmp_pat
             stack.enter_context(prometheus(tmp_path, series, times)),
             stack.enter_context(alertmanager(tmp_path, webhook)),
         )
-        line = f"-m jaxdrift watch --prometheus {source.url} --alertmanager {pager.url} --query load --step 0.2s"
-        line += (
-            f" --since 3m --lag 1s --reference 500 --false-alarms 1/week"
+        line = f"-m jaxdrift watch --prometheus {source.url} --alertmanager {pager.url} --query load"
+        line += " --step 0.2s --since 3m --lag 1s --reference 500 --false-alarms 1/week"
         line += f" --state {tmp_path}/state --metrics-port {port}"
-        )
 
         def start():
             process = stack.enter_context(
