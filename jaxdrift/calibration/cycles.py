@@ -16,6 +16,7 @@ FIRST_SLOTS, LATER_SLOTS = 288, 336  # five minutes of a day; half an hour of a 
 FEWEST_ROWS = 4  # in a cycle
 LEAST_NOISE = 0.25  # as a share of the mean noise, so that an hour that has always been 0 does not dominate
 CLIP = 4.0  # mean deviations that one row may count for, in a profile or in the tracking
+ROUNDING = 1e-5  # in deviations of a profile: a smaller departure may come from storing it as float32
 DAYS_IN_ROWS = (7, 24, 48, 72, 96, 144, 288, 480, 720, 1440, 2880, 8640)  # 7 is a week of days
 # The share by which traffic strays from its profile, from month to month, with no change to tell of.
 DRIFT = 0.15
@@ -52,6 +53,7 @@ def adjusted(constants: Adjustment, old: Tracking, inputs: Any) -> tuple[Trackin
     x, profile, noise = inputs
     calm, shape = 1 / jnp.maximum(1 + noise, LEAST_NOISE), profile - constants.centre
     departure = x - constants.level - profile - old.shift - old.stretch * shape
+    departure = jnp.where(departure**2 < ROUNDING**2 * constants.variance, 0, departure)
     scaled = constants.gain * calm * departure
     shift = old.shift - old.stretch * constants.centre
     share = jnp.clip(shift / (constants.level + 1e-300), -1, 1e6)
