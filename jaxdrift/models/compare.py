@@ -111,6 +111,9 @@ def _aligned(sources: list[Source], notes: list[str]) -> list[pl.DataFrame]:
         table.frame[np.argsort(table.clock(), kind="stable")] if table.time else table.frame
         for table in tables
     ]
+    if renamed := _in_other_case(*(frame.columns for frame in frames)):
+        frames[1] = frames[1].rename(renamed)
+        notes.append(f"the column(s) {some(map(repr, renamed))} are matched without regard to letter case")
     names = [name for name in frames[0].columns if name in frames[1].schema and name not in times]
     told = {*names, *times, *(name for source in sources for name in source.schema.roles.left_out)}
     for source, frame in zip(sources, frames, strict=True):
@@ -122,6 +125,15 @@ def _aligned(sources: list[Source], notes: list[str]) -> list[pl.DataFrame]:
         raise ValueError(f"{sources[0].path} and {sources[1].path} have no column in common")
     columns = [_alike([frame.get_column(name) for frame in frames], sources) for name in names]
     return [pl.DataFrame([pair[side] for pair in columns]) for side in (0, 1)]
+
+
+def _in_other_case(first: list[str], second: list[str]) -> dict[str, str]:
+    """For each name of `second` that `first` has only in another letter case, and only once, that spelling."""
+    spellings: dict[str, tuple[list[str], list[str]]] = {}
+    for side, names in enumerate((first, second)):
+        for name in names:
+            spellings.setdefault(name.casefold(), ([], []))[side].append(name)
+    return {b[0]: a[0] for a, b in spellings.values() if len(a) == len(b) == 1 and a != b}
 
 
 def _alike(pair: list[pl.Series], sources: list[Source]) -> list[pl.Series]:

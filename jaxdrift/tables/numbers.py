@@ -23,6 +23,8 @@ _GROUPED = (
     r"^[+-]?(?:[1-9]\d{{0,2}}(?:{0}\d{{3}})+|[1-9]\d?(?:{0}\d\d)+{0}\d{{3}})(?:{1}\d*)?$"  # also by lakhs
 )
 _PLAIN = r"^[+-]?\d*{0}\d+(?:e[+-]?\d+)?$"
+# The minus sign, and the full-width forms of East Asian keyboards.
+_TO_ASCII = {"\u2212": "-"} | {chr(ord(plain) + 0xFEE0): plain for plain in "0123456789+-.,%"}
 _MARKS = {".": r"\.", ",": ","}
 
 
@@ -35,7 +37,7 @@ def is_missing(column: pl.Series) -> pl.Series:
 
 
 def _tidy(column: pl.Series) -> pl.Series:
-    text = trimmed(column).str.to_lowercase().str.replace_all("\u2212", "-").replace(TRUTH)
+    text = trimmed(column).str.to_lowercase().str.replace_many(_TO_ASCII).replace(TRUTH)
     text = text.str.replace(r"^\((.*\d.*)\)$", "-$1").str.replace_all(r"^([+-]?)[$€£¥]\s*|\s*[$€£¥]$", "$1")
     return text.str.replace_all(r"(\d)[\s'\u{2019}_](\d{3})\b", "$1$2").str.replace_all(
         r"(\d)[\s'\u{2019}_](\d{3})\b", "$1$2"

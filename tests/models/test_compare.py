@@ -6,6 +6,7 @@ from scipy import stats
 import jaxdrift as jd
 
 
+@pytest.mark.slow
 def test_frames_and_paths_are_ordered_by_effect_and_small_effects_do_not_count(tmp_path):
     before, after = (
         pd.DataFrame(np.random.default_rng(seed).normal(size=(1400, 3)), columns=["same", "small", "large"])
@@ -24,8 +25,19 @@ def test_frames_and_paths_are_ordered_by_effect_and_small_effects_do_not_count(t
     assert not jd.compare(before, after, min_effect=0.9).changed
 
 
+@pytest.mark.slow
 def test_a_columns_pvalue_holds_its_level():
     random = np.random.default_rng(0)
     sides = [{str(i): random.poisson(1 + i % 50, 40) for i in range(1000)} for _ in range(2)]
     pvalues = jd.compare(*sides, permutations=199).columns["pvalue"]
     assert 0.01 < (pvalues <= 0.05).mean() < 0.065 and 0.2 < (pvalues <= 0.5).mean() < 0.54
+
+
+def test_names_that_differ_only_in_letter_case_are_one_column():
+    before, after = (
+        pd.DataFrame({"Load": np.arange(40.0) % 7}),
+        pd.DataFrame({"LOAD": 50 + np.arange(40.0) % 7}),
+    )
+    found = jd.compare(before, after)
+    assert found.columns.select("column", "changed").rows() == [("Load", True)]
+    assert any("letter case" in note for note in found.notes)

@@ -59,6 +59,7 @@ FORMS = {
     "declared": "sep=|\n" + CLEAN.replace(",", "|"),
     "thousands": CLEAN.replace("1234.5", '"1,234.5"'),
     "narrow spaces": CLEAN.replace("1234.5", "1\u202f234.5").replace("-0.25", "\u22120.25"),
+    "full width": CLEAN.replace("-0.25", "\uff0d\uff10\uff0e\uff12\uff15"),
     "percent": CLEAN.replace("-0.25", "-25%"),
     "blank rows": "\n" + CLEAN.replace("\n", "\n\n,,\n  \n"),
     "title": "Export of the fleet,,\n# by cron\n\n" + CLEAN,
