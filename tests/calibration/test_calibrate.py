@@ -99,6 +99,7 @@ def test_a_threshold_depends_on_no_other_stream_and_on_no_gap():
     assert alone == together[7] != together[6]
 
 
+@pytest.mark.slow
 def test_a_cyclic_streams_threshold_depends_on_no_fleet_and_no_mesh():
     random, mesh = np.random.default_rng(0), jax.make_mesh((1,), ("devices",))
     data = random.normal(size=(1200, 300)) + 3 * np.cos(np.arange(1200) / 17.7)[:, None]
@@ -166,6 +167,7 @@ def test_the_search_is_unbiased_whatever_the_slope(rate):
     assert np.ptp(found.strictness) < 1.5
 
 
+@pytest.mark.slow
 def test_real_servers_are_quiet_and_their_changes_found(data_folder):
     from benchmarks.servers import SETS, evaluate, load
 

@@ -42,6 +42,7 @@ def test_the_joint_verdict_sees_what_no_column_does(command):
     )
 
 
+@pytest.mark.slow
 def test_a_thousand_unchanged_columns(command):
     for seed, name in enumerate("ab"):
         np.save(name, np.random.default_rng(seed).normal(size=(40, 1000)))
@@ -54,6 +55,7 @@ def test_a_column_that_changes_type_is_refused(command):
     assert "column 'x' holds numbers in a.csv and text in b.csv" in command("compare a.csv b.csv").err
 
 
+@pytest.mark.slow
 def test_the_halves_of_a_real_table(command, data_folder):
     rows = pl.read_csv(data_folder / "tables/elec2.csv", infer_schema=False)
 
@@ -66,6 +68,7 @@ def test_the_halves_of_a_real_table(command, data_folder):
     assert sum(bool(halves(rows.sample(fraction=1, shuffle=True, seed=seed))) for seed in range(8)) <= 2
 
 
+@pytest.mark.slow
 def test_locate_gives_the_row_and_the_time(command):
     rows = table(0, 120).with_columns(
         x=pl.col("x") + 6 * (pl.int_range(120) >= 80), time=1000 + pl.int_range(120)
@@ -74,6 +77,7 @@ def test_locate_gives_the_row_and_the_time(command):
     assert command("locate t.csv --permutations 99 --format csv").rows.row(0) == (80, 1080, 0.01, True)
 
 
+@pytest.mark.slow
 def test_locate_finds_a_halving_near_the_end_and_says_when_it_could_not(command):
     values = np.random.default_rng(0).normal(100, 5, 50) * np.where(np.arange(50) >= 47, 0.5, 1)
     np.save("t", values), np.save("short", values[-12:])
@@ -81,6 +85,7 @@ def test_locate_finds_a_halving_near_the_end_and_says_when_it_could_not(command)
     assert "too short for any change" in command("locate short.npy --level 0.001 --estimator mmd").err
 
 
+@pytest.mark.slow
 def test_dependent_rows_get_a_warning_that_names_the_option(command):
     rows = lfilter([1], [1, -0.8], np.random.default_rng(1).normal(size=(800, 2)), axis=0)
     np.save("t", rows), np.save("a", rows[:400]), np.save("b", rows[400:])

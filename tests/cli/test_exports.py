@@ -212,6 +212,7 @@ def test_a_workbook_and_its_sheets(command):
     assert "the limit is" in scanned(command, "t.xlsx").err
 
 
+@pytest.mark.slow
 def test_lists_are_left_out_of_scan_and_are_vectors_in_compare_and_locate(command):
     vectors = RANDOM.normal(size=(ROWS, 8)) + 2 * (np.arange(ROWS) >= STEP)[:, None]
     frame = pl.DataFrame(
@@ -288,6 +289,7 @@ def test_real_traffic_needs_no_option(command, data_folder, name):
     assert command("scan --format jsonl", data_folder / "cycles" / f"{name}.csv.gz").alarms
 
 
+@pytest.mark.slow
 def test_the_halves_of_a_real_log_need_no_option(command, data_folder):
     log = pl.read_csv(data_folder / "logs/hotel.csv.gz", infer_schema=False)
     log[:16000].write_csv("a.csv"), log[16000:].write_csv("b.csv")

@@ -16,6 +16,7 @@ import jaxdrift as jd
 PLAIN = "--detector page-hinkley"
 
 
+@pytest.mark.slow
 def test_a_strict_level_gets_enough_permutations_or_a_refusal(command):
     noise = np.random.default_rng(0).normal(size=(120, 3))
     noise[60:, 0] += 50
@@ -125,6 +126,7 @@ def test_a_stray_byte_leaves_the_rest_utf_8(command):
     assert outcome.alarms[0]["stream"] == "größe" and "line 52" in outcome.err
 
 
+@pytest.mark.slow
 def test_a_name_is_printed_with_no_locale(tmp_path):
     (tmp_path / "t").write_text("模型\n" + "0\n" * 100 + "5\n" * 100, "utf-8")
     environment = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}

@@ -14,6 +14,7 @@ def log():
     return log_of([None, "shift", "labels"], volume=(30, 100)).with_row_index("id")
 
 
+@pytest.mark.slow
 def test_a_growing_log_and_its_labels_give_one_runs_alarms(command, log):
     log.write_csv("log.csv")
     expected, found = command(f"{LINE} --format jsonl").alarms, []
@@ -36,6 +37,7 @@ def test_a_log_shorter_than_its_reference_is_refused(command, log):
     assert outcome.status == 2 and "too few windows" in outcome.err
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not installed")
 def test_the_report_has_a_row_for_each_model_and_the_worst_first(command, log):
     from playwright.sync_api import sync_playwright

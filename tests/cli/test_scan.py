@@ -48,6 +48,7 @@ def test_a_reference_may_be_another_file(command):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("timed", [True, False])
 def test_a_growing_file_gives_one_runs_alarms(command, timed):
     text = long_rows().drop([] if timed else "time").write_csv()
@@ -102,6 +103,7 @@ def test_a_file_read_in_pieces_gives_the_same_alarms(command, monkeypatch, shuff
     assert command(f"scan t.parquet {PLAIN}").out == whole.out and len(whole.rows) > 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", ["hdddm --batch-size 25 --set gamma=4", "sliding-window --set estimator=ks --set threshold=7"]
 )
@@ -153,6 +155,7 @@ def test_the_demo_finds_what_it_planted(command):
     assert changed == found > 0
 
 
+@pytest.mark.slow
 def test_real_series_give_rivers_alarms(command, data_folder):
     paths = sorted((data_folder / "nab").glob("*.csv"))
     alarms = command(f"scan {PLAIN}", *paths).rows
@@ -163,6 +166,7 @@ def test_real_series_give_rivers_alarms(command, data_folder):
         )
 
 
+@pytest.mark.slow
 def test_the_default_finds_the_plain_changes_in_real_series(command, data_folder):
     levels = command("scan --format csv", *(data_folder / "nab").glob("*.csv")).rows
     assert levels.filter(stream="ec2_cpu_utilization_c6585a").is_empty()
@@ -180,6 +184,7 @@ def test_the_default_finds_the_plain_changes_in_real_series(command, data_folder
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("detector", ["hdddm", "sliding-window"])
 @pytest.mark.parametrize("table", ["elec2", "weather"])
 def test_multivariate_detectors_run_on_real_tables(command, data_folder, detector, table):
@@ -199,6 +204,7 @@ def cyclic_fleet():
     )
 
 
+@pytest.mark.slow
 def test_changes_and_incidents_can_be_shown(command, monkeypatch):
     cyclic_fleet()
     scan = "scan t.csv --reference 4w --false-alarms 1/year --min-change 10% --cycles 1d --timezone UTC"

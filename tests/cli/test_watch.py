@@ -25,6 +25,7 @@ def expected(rows):
     return set(jd.Monitor(jd.PageHinkley(), None).update(rows).select("stream", "index").rows())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["write_csv", "write_ndjson"])
 def test_bad_lines_are_counted_and_change_no_alarm(form):
     lines = getattr(long_rows(), form)().splitlines()
@@ -39,6 +40,7 @@ def test_bad_lines_are_counted_and_change_no_alarm(form):
     assert "line 51 is skipped" in done.stderr and "3 of them bad" in done.stderr
 
 
+@pytest.mark.slow
 def test_a_restart_takes_new_rows_at_the_last_time_and_warns_of_old_ones(tmp_path):
     def watch(rows):
         arguments = [*WATCH, "--state", tmp_path / "s"]
@@ -49,6 +51,7 @@ def test_a_restart_takes_new_rows_at_the_last_time_and_warns_of_old_ones(tmp_pat
     assert "warning: 'v': skipping rows" in watch("4,0\n").stderr
 
 
+@pytest.mark.slow
 def test_a_replay_skips_the_rows_of_a_stream_that_had_only_one_time(tmp_path):
     rows = "time,stream,v\n" + "".join(f"{t},old,0\n" for t in range(100)) + "99,young,1\n" * 3
     for text in (rows, rows + "99,young,2\n100,young,3\n"):
@@ -56,6 +59,7 @@ def test_a_replay_skips_the_rows_of_a_stream_that_had_only_one_time(tmp_path):
     assert dict(jd.Monitor.load(tmp_path / "s").status()["stream", "rows"].rows()) == {"old": 100, "young": 5}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT])
 def test_it_alarms_promptly_serves_metrics_and_saves_on_a_signal(stop, tmp_path):
     with socket.socket() as probe:

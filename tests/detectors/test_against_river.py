@@ -29,6 +29,7 @@ PAIRS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ours", "theirs", "settings"), PAIRS)
 def test_alarms_and_warnings_are_rivers(ours, theirs, settings, x64):
     data = (varied_errors if ours.values == "binary" else varied_numbers)(100 if settings else 300, 1500)
@@ -67,6 +68,7 @@ def test_the_published_ddm_example():
     assert steps_of(jd.run(jd.DDM(), stream).drift) == [1101]
 
 
+@pytest.mark.slow
 def test_the_published_kswin_example():
     source = random.Random(12345)
     stream = source.choices([0, 1], k=1000) + source.choices(range(4, 8), k=1000)

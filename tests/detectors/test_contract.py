@@ -25,6 +25,7 @@ def test_the_command_line_knows_every_detector():
     assert set(DISCOVERED) == set(DETECTORS.values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("detector", [kind() for kind in DISCOVERED], ids=lambda d: type(d).__name__)
 def test_every_detector_keeps_the_promises(detector):
     check_detector(detector, long_run=False)
@@ -124,6 +125,7 @@ class CallsBack(Cusum):
         return super().update(total, jax.pure_callback(np.asarray, x, x, vmap_method="expand_dims"))
 
 
+@pytest.mark.slow
 def test_a_users_detector_passes():
     check_detector(Cusum())
 

@@ -35,6 +35,7 @@ def by_the_paper(batches, gamma=1.0, alpha=None):
     return [np.array(column) for column in zip(*found, strict=True)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{"gamma": 1.0}, {"alpha": 0.1}])
 def test_it_equals_the_papers_equations_on_unequal_batches(settings, x64):
     random = np.random.default_rng(0)
@@ -53,6 +54,7 @@ def test_it_equals_the_papers_equations_on_unequal_batches(settings, x64):
     np.testing.assert_allclose(result.detail["distances"], distances, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_each_class_finds_the_checkerboards_turns():
     boards = [
         studies.recurring(studies.checkerboard, seed, 300, 20, concepts=15, batch_size=2000)
@@ -68,12 +70,14 @@ def test_each_class_finds_the_checkerboards_turns():
         assert scores["sensitivity"] >= 0.90 and scores["specificity"] >= 0.97
 
 
+@pytest.mark.slow
 def test_an_outlier_and_a_constant_feature_do_no_harm():
     batches = np.random.default_rng(0).normal(size=(30, 400, 2)) * [1, 0]
     batches[0, 0, 0], batches[20:, :, 0] = 9e9, batches[20:, :, 0] + 1
     assert np.flatnonzero(jd.run(jd.HDDDM(gamma=6.0), batches).drift).tolist() == [20]
 
 
+@pytest.mark.slow
 def test_a_label_outside_the_classes_is_refused():
     with pytest.raises(ValueError, match=r"holds 2, .* labels from 0 to 1"):
         jd.run(jd.HDDDM(classes=2), np.full((3, 10, 2), 2.0))

@@ -83,6 +83,7 @@ def test_adwin_keeps_the_windows_variance():
     assert result.detail["variance"][-1] == pytest.approx(np.var(np.arange(64)))
 
 
+@pytest.mark.slow
 def test_adwin_drops_its_oldest_bucket_when_full():
     stream = np.random.default_rng(0).normal(0.5, 0.1, 6_000_000).astype(np.float32)
     stream[-2000:] += 0.2

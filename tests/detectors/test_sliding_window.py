@@ -25,12 +25,14 @@ def test_calibrated_it_keeps_its_run_length_and_finds_a_change_in_correlation(es
     assert jd.run(detector, rows[6850:]).drift[150:].any(axis=0).mean() >= 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("reference", "found"), [("sliding", False), ("fixed", True), ("growing", True)])
 def test_only_a_reference_that_stays_sees_a_slow_ramp(reference, found):
     rows = np.random.default_rng(0).normal(size=(3000, 2)) + np.linspace(0, 4, 3000)[:, None]
     assert jd.run(jd.SlidingWindow(reference=reference, max_reference=200), rows).drift.any() == found
 
 
+@pytest.mark.slow
 def test_steps_between_tests_pay_for_none_even_out_of_phase():
     calls = []
 

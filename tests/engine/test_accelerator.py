@@ -42,6 +42,7 @@ def pretend(monkeypatch):
     return device
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "detector"),
     [
@@ -76,6 +77,7 @@ def test_an_update_moves_bytes_in_proportion_to_its_rows(kind, detector, pretend
     assert_frame_equal(pl.concat(found), expected, rel_tol=1e-3, abs_tol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["gpu", "tpu"])
 def test_calibration_and_long_runs_on_a_device_equal_the_cpus(kind, pretend, monkeypatch):
     data = varied_numbers(5, 700)

@@ -35,6 +35,7 @@ def in_turns(detector, data, cuts, backends):
     return jd.Result(drift, warning, state, score, detail)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("kind", ELEMENTWISE)
 def test_built_in_detectors_agree_and_share_their_states(kind, precision):
@@ -109,6 +110,7 @@ def check_composed(parts, count, cut, backends, tolerance=2e-4):
         np.testing.assert_allclose(ours[counts], theirs[counts], rtol=tolerance, atol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", ["float32", "float64"])
 @pytest.mark.parametrize("parts", np.array_split(range(len(SMOOTH)), 4), ids=str)
 def test_every_kind_of_operation_agrees(parts, precision):
@@ -171,6 +173,7 @@ def test_every_back_end_refuses_bad_values_and_leaves_a_given_state_alone(backen
     assert (state.seen == 64).all() and (state.memory.tally.steps == 64).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("detector", [jd.ADWIN(), jd.LevelSpread()], ids=["blocks", "elementwise"])
 def test_the_contracts_own_scan_is_the_fleets(detector):
     data = with_gaps(varied_numbers(3, 900))

@@ -18,6 +18,7 @@ def rows(seed, *shape):
     return np.random.default_rng(seed).normal(size=shape)
 
 
+@pytest.mark.slow
 @every_estimator
 def test_validity_power_and_awkward_data(estimator):
     """All of one shape, so that they share a kernel."""
@@ -64,6 +65,7 @@ def test_only_marginal_binning_misses_a_change_in_correlation(estimator):
     assert power < 0.15 if isinstance(estimator, jd.MarginalBinning) else power > 0.9
 
 
+@pytest.mark.slow
 def test_moment_trees_find_one_feature_among_fifty_of_noise():
     x, y = rows(0, 8, 75, 51), rows(1, 8, 75, 51) + 1.5 * (np.arange(51) == 17)
     assert (jd.permutation_test(x, y, jd.MomentTrees(), 39).pvalue <= 0.05).all()
@@ -106,6 +108,7 @@ def test_missing_rows_are_left_out_and_counted():
     )
 
 
+@pytest.mark.slow
 def test_locate_counts_rows_as_given_and_resists_the_ends():
     window = rows(0, 1500) + 0.6 * (np.arange(1500) >= 1100)
     window[100:200] = np.nan

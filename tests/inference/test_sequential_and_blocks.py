@@ -46,6 +46,7 @@ def test_blocks_hold_the_level_on_dependent_rows_and_keep_power():
     assert rejected(x, y + 0.15) > rejected(x, y + 0.15, None) - 0.03 > 0.4
 
 
+@pytest.mark.slow
 def test_blocks_hold_the_level_of_locate():
     windows = ar((100, 400, 1))
     plain, blocked = (

@@ -13,6 +13,7 @@ EACH = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", EACH)
 def test_jit_and_vmap_give_what_the_batched_calls_give(estimator):
     def both(x, y):
@@ -27,6 +28,7 @@ def test_jit_and_vmap_give_what_the_batched_calls_give(estimator):
     np.testing.assert_array_equal([test.permutations, found.index], [expected.permutations, located.index])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("block_length", [None, 2])
 def test_the_level_holds_with_traced_seeds_and_bandwidths(block_length):
     def pvalue(x, y, seed, width):
@@ -39,12 +41,14 @@ def test_the_level_holds_with_traced_seeds_and_bandwidths(block_length):
     assert len(set(run(X[[0] * 400], Y[[0] * 400], jnp.arange(400), widths * 0 + 1).tolist())) > 10
 
 
+@pytest.mark.slow
 def test_permutations_too_many_to_compile_in_are_drawn_on_the_device(monkeypatch):
     monkeypatch.setattr("jaxdrift.inference.traced.CONSTANT_LIMIT", 0)
     traced = jax.jit(lambda x, y: jd.permutation_test(x, y, permutations=3000).pvalue)(X[:8], Y[:8])
     np.testing.assert_allclose(traced, jd.permutation_test(X[:8], Y[:8], permutations=3000).pvalue, atol=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_a_missing_value_gives_nan_and_never_a_small_pvalue(bad):
     x = jnp.asarray(X[:2]).at[0, 3, 1].set(bad)
@@ -55,6 +59,7 @@ def test_a_missing_value_gives_nan_and_never_a_small_pvalue(bad):
     assert test.dropped.tolist() == found.dropped.tolist() == [1, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [jd.MMD(), jd.MMD(scales=2, unbiased=True)], ids=["plain", "scales"])
 def test_the_gradient_of_mmd_is_its_finite_difference(estimator, x64):
     x, y, direction = (np.c_[a[0].astype(float), np.zeros(20)] for a in (X, Y, X[1:]))

@@ -45,6 +45,7 @@ def test_each_fault_shows_in_its_own_stream_and_its_own_terms(whole):
     )
 
 
+@pytest.mark.slow
 def test_any_cut_late_labels_and_restarts_give_the_same(log, whole, tmp_path):
     random, monitor, found = np.random.default_rng(0), jd.ModelMonitor(**OPTIONS, id="id"), []
     # Mistakes are reported at once, and the rest up to 9 days later.
@@ -64,6 +65,7 @@ def test_any_cut_late_labels_and_restarts_give_the_same(log, whole, tmp_path):
     assert (tmp_path / "state").stat().st_size < len(log) * 4 and monitor.counts["waiting"] == 0
 
 
+@pytest.mark.slow
 def test_labels_in_any_order_even_before_their_predictions_give_the_same(log, whole):
     monitor, parts = (
         jd.ModelMonitor(**OPTIONS, id="id"),

@@ -47,6 +47,7 @@ def test_a_change_is_open_until_it_has_held_or_come_back():
     assert found["ended_time"].to_list() == [None, pytest.approx(1580, abs=3)]
 
 
+@pytest.mark.slow
 def test_a_short_burst_does_not_alarm():
     assert len(watched(noise(200) + 50 * between(1500, 1504))[1]) <= 2
 
@@ -93,6 +94,7 @@ def test_a_gap_passes_and_an_end_lasts():
     assert found["after"][2] == 1
 
 
+@pytest.mark.slow
 def test_changes_that_began_together_are_one_incident_and_others_are_not():
     starts = np.r_[[1700] * 40, 1200, 1400, 2100, [9999] * 157]
     monitor = watched(noise(200) + 4 * (starts[None] <= STEPS))[0]
@@ -101,6 +103,7 @@ def test_changes_that_began_together_are_one_incident_and_others_are_not():
     assert (monitor.changes()["incident"] == incidents["incident"][0]).sum() == 40
 
 
+@pytest.mark.slow
 def test_changes_by_chance_in_a_large_fleet_stay_apart():
     monitor = watched(noise(1000), run_length=2000)[0]
     assert len(monitor.incidents()) > 0.9 * len(monitor.changes()) > 200

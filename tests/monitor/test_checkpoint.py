@@ -43,6 +43,7 @@ def test_a_version_2_file_opens_and_carries_on(name):
     )
 
 
+@pytest.mark.slow
 def test_a_new_process_carries_on(tmp_path):
     rows, monitor = long_rows(), monitors()["default"]
     first = monitor.update(rows[:777])

@@ -136,6 +136,7 @@ def test_march_2020_is_aucklands_first_incident(data_folder):
     assert first["streams"] >= 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sets", "least"), [(benchmark.taxi, (150, 0.8)), (benchmark.auckland, (100, 0.75))])
 def test_the_score_on_real_traffic(data_folder, sets, least):
     days, found, bursts = benchmark.score(sets())

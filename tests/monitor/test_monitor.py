@@ -21,6 +21,7 @@ def status_of(monitor, column="status"):
     return dict(monitor.status().select("stream", column).rows())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["default", "adwin", "hdddm"])
 def test_any_cut_with_checkpoints_gives_one_runs_alarms(name, tmp_path):
     rows, whole = long_rows(), monitors()[name]

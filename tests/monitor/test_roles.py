@@ -57,6 +57,7 @@ def test_a_monitor_with_a_calibrated_detector_loads(tmp_path):
     assert len(found)
 
 
+@pytest.mark.slow
 def test_a_forked_worker_gets_an_error_and_does_not_hang():
     program = """
 import multiprocessing, jaxdrift as jd

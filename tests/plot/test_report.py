@@ -22,6 +22,7 @@ def test_the_heat_map_counts_every_alarm():
     assert jd.plot.fleet(drift, ax=Figure().subplots()).images[0].get_array().sum() == drift.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not installed")
 def test_the_report_works_in_a_browser_at_10000_streams(tmp_path):
     from playwright.sync_api import sync_playwright
@@ -60,6 +61,7 @@ def test_the_report_works_in_a_browser_at_10000_streams(tmp_path):
         browser.close()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not installed")
 def test_the_report_leads_with_incidents_and_folds_what_passed(tmp_path):
     from playwright.sync_api import sync_playwright

@@ -59,6 +59,7 @@ def test_a_range_comes_back_whole_with_both_its_ends(nine_days):
         )
 
 
+@pytest.mark.slow
 def test_the_server_and_a_file_give_the_same_alarms(nine_days, command):
     url, rows = nine_days
     rows.write_parquet("t.parquet")

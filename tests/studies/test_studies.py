@@ -30,6 +30,7 @@ def values_of(frame):
     return dict(frame.select("score", "value").rows())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", SOURCES)
 def test_every_source_batches_and_composes(source):
     def generate(key):
@@ -42,6 +43,7 @@ def test_every_source_batches_and_composes(source):
     assert streams.changes[0].tolist() == [5, 12] and not np.allclose(streams.values[0], streams.values[1])
 
 
+@pytest.mark.slow
 def test_label_rates_follow_the_rules():
     for first, rates in enumerate([(0.32, 0.405), (0.405, 0.245), (0.245, 0.45125)]):
         assert [
@@ -66,6 +68,7 @@ def test_the_gaussians_circle():
     np.testing.assert_allclose([first.mean(axis=0), first.var(axis=0)], [[0, 1], [0.5, 0.5]], atol=0.02)
 
 
+@pytest.mark.slow
 def test_drifts_mix_concepts_as_stated():
     shares = studies.gradual(TABLE, 0, 8, width=4, batch_size=5000).values[..., 1].mean(axis=1)
     np.testing.assert_allclose(shares, [0, 0, 1 / 8, 3 / 8, 5 / 8, 7 / 8, 1, 1], atol=0.02)
@@ -105,6 +108,7 @@ def test_detector_scores_by_hand():
     )
 
 
+@pytest.mark.slow
 def test_a_study_is_tidy_and_its_cells_stand_alone():
     estimators, sources = {"marginal": jd.MarginalBinning(), "MMD": jd.MMD()}, {"plane": studies.hyperplane}
     found = studies.study(estimators, sources, windows=[150], offsets=[0, 0.25], repetitions=120, seed=5)

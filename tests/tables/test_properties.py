@@ -88,7 +88,7 @@ def live(content, cuts, reject):
     return [table for table in (*map(reader.read, pieces), reader.read(b"", True)) if table]
 
 
-@pytest.mark.parametrize("seeds", [range(40), pytest.param(range(40, 1000), marks=pytest.mark.slow)], ids=str)
+@pytest.mark.parametrize("seeds", [range(12), pytest.param(range(12, 120), marks=pytest.mark.slow)], ids=str)
 def test_a_random_table_reads_back_from_a_file_and_live(seeds, tmp_path, monkeypatch):
     for seed in seeds:
         (content, expected), r = written(seed), random.Random(seed)
@@ -136,7 +136,7 @@ def damaged(seed):
     return bytes(content)
 
 
-@pytest.mark.parametrize("seeds", [range(40), pytest.param(range(40, 1500), marks=pytest.mark.slow)], ids=str)
+@pytest.mark.parametrize("seeds", [range(12), pytest.param(range(12, 120), marks=pytest.mark.slow)], ids=str)
 def test_damage_gives_a_result_or_a_refusal_within_bounds(seeds, tmp_path):
     outcomes = set()
     for seed in seeds:

@@ -57,6 +57,7 @@ def test_random_projections():
     )
 
 
+@pytest.mark.slow
 def test_random_trees():
     leaves = [
         slow.random_tree_leaves(ROWS, *draws, 3)
@@ -67,11 +68,13 @@ def test_random_trees():
     )
 
 
+@pytest.mark.slow
 def test_kdq_tree():
     expected = slow.between_bins([slow.kdq_leaves(ROWS, 10, 5)], SPLIT, "total_variation")
     assert through_the_test(jd.KdqTree(trees=1, min_size=10, max_leaves=64)) == near(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("forest", "skip"), [(True, 0.0), (False, 0.1)])
 def test_moment_trees(forest, skip, x64):
     estimator = jd.MomentTrees(
@@ -88,6 +91,7 @@ def test_moment_trees(forest, skip, x64):
         assert through_the_test(estimator) == near(expected)
 
 
+@pytest.mark.slow
 def test_ldd():
     assert through_the_test(jd.LDD(k=9)) == near(slow.ldd(UNITLESS, SPLIT, 9))
 
