@@ -2,28 +2,90 @@ import os
 import re
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import nbclient
 import nbformat
+import numpy as np
 import pytest
 
 import jaxdrift as jd
+from tests.services import servers
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+ENVIRONMENT = os.environ | {
+    "MPLBACKEND": "agg",
+    "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+}
 
 
+def shell(line, folder):
+    return subprocess.run(
+        line, shell=True, cwd=folder, env=ENVIRONMENT, stdout=subprocess.PIPE, text=True, check=True
+    ).stdout
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```console" in page.read_text()], ids=lambda page: page.name
+)
+def test_the_commands_run_and_print_what_they_show(page, tmp_path):
+    blocks = "".join(re.findall(r"```console\n(.*?)```", page.read_text(), re.DOTALL))
+    for entry in re.split(r"(?m)^\$ ", blocks.replace("\\\n", ""))[1:]:
+        line, _, shown = entry.partition("\n")
+        if not line.startswith("pip install"):  # which .ci/installs does
+            printed = shell(line, tmp_path)
+            assert re.fullmatch(
+                ".*".join(map(re.escape, re.split(r"\.\.\.\n?", shown))), printed, re.DOTALL
+            ), printed
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not servers.INSTALLED, reason="prometheus and alertmanager are not installed")
+def test_the_commands_for_prometheus_run_against_the_real_servers(tmp_path):
+    times = int(time.time()) - 120 * np.arange(10_000)[::-1]
+    counts = np.cumsum(np.random.default_rng(0).poisson(np.where(times < times[-100], 500, 900)))
+    lines = {
+        line
+        for page in PAGES
+        for block in re.findall(r"```sh\n(.*?)```", page.read_text(), re.DOTALL)
+        for line in block.replace("\\\n", "").splitlines()
+    }
+    with (
+        servers.prometheus(tmp_path, {'errors_total{job="web"}': counts}, times) as source,
+        servers.stand_in() as (webhook, notifications),
+        servers.alertmanager(tmp_path, webhook) as pager,
+    ):
+        for number, line in enumerate(sorted(lines)):
+            line = line.replace("http://localhost:9090", source.url).replace(
+                "http://localhost:9093", pager.url
+            )
+            (folder := tmp_path / str(number)).mkdir()
+            if " scan " in line:
+                assert "level up" in shell(line, folder) and (folder / "report.html").exists()
+                continue
+            before = len(notifications)
+            with subprocess.Popen(f"exec {line}", shell=True, cwd=folder, env=ENVIRONMENT) as watch:
+                try:
+                    servers.eventually(lambda before=before: len(notifications) > before)
+                finally:
+                    watch.terminate()
+            assert watch.returncode == 0
+    assert len(lines) > 2
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
 )
 def test_the_examples_run_and_print_what_they_show(page, tmp_path):
     program = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
-    environment = os.environ | {"MPLBACKEND": "agg"}
     done = subprocess.run(
         [sys.executable, "-c", program],
         cwd=tmp_path,
-        env=environment,
+        env=ENVIRONMENT,
         stdout=subprocess.PIPE,
         text=True,
         check=True,
