@@ -3,6 +3,7 @@
 Each runs in a process of its own, and they take turns on the same 3,000 x 10,000 float64.
 """
 
+import functools
 import os
 import subprocess
 import sys
@@ -10,8 +11,9 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 
-from benchmarks.common import describe_machine, print_table
+from benchmarks.common import describe_machine, print_table, race
 
 ROOT, RELEASE = Path(__file__).parents[1], "fc95b81"
 # The detector, the share of missing values, the steps, the rounds and the target.
@@ -69,6 +71,17 @@ def compare(label, earlier):
     return [label, *rates, f"{ratio:.2f}", target, f"{max(first[1] - usual[1], 0):.2f}", counts]
 
 
+def scan(earlier):
+    """The default command, which here also takes out cycles and follows alarms up."""
+    steps, path = np.arange(8064), Path(earlier) / "fleet.parquet"
+    counts = np.random.default_rng(0).poisson(100 + 60 * np.sin(2 * np.pi * steps / 288), (300, len(steps)))
+    pl.from_numpy(counts.T).with_columns(time=1_700_000_000 + 300 * steps).write_parquet(path)
+    command = [sys.executable, "-m", "jaxdrift", "scan", path, "--reference", "2016", "--format", "csv"]
+    run = functools.partial(subprocess.run, command, capture_output=True, check=True)
+    old, new = race(2, old=lambda: run(cwd=earlier), new=lambda: run(cwd=ROOT)).values()
+    print(f"scan of 300 cyclic streams of 8,064 rows: {old.mean():.1f} s before, {new.mean():.1f} s now")
+
+
 if __name__ == "__main__":
     describe_machine()
     with tempfile.TemporaryDirectory() as scratch:
@@ -79,3 +92,4 @@ if __name__ == "__main__":
         subprocess.run(["tar", "-x", "-C", scratch], input=archive.stdout, check=True)
         header = ["Detector", f"{commit}, M/s", "Now, M/s", "Ratio", "Target", "Compiling, s", "Alarms"]
         print_table(header, (compare(label, scratch) for label in CASES))
+        scan(scratch)
