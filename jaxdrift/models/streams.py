@@ -64,7 +64,7 @@ class Streams:
         named, bins, options = self.named(), self.summaries.bins, self.options
         models, streams = map(np.array, zip(*(named[name] for name in names), strict=True))
         own = bins["used"][models][:, [column.channel for column in self.reader.columns]].sum(axis=1)
-        own += (bins["joined"][models, 1] >= 0) + bool(options.length) + (options.label is not None)
+        own = own + (bins["joined"][models, 1] >= 0) + bool(options.length) + (options.label is not None)
         distance = ~np.isin(streams, (ERROR, ROWS))
         leaves = {"falls": 1.0 - distance, "least_scale": LEAST_SCALE * distance}
         # Each model that had begun gets an equal share of the false alarms, which its streams share in turn.
