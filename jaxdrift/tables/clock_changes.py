@@ -9,7 +9,7 @@ _MONTHS, _HOURS = (2, 3, 4, 9, 10, 11), (23, 0, 1, 2, 3)  # in which some countr
 
 def may_repeat(times: np.ndarray) -> np.ndarray:
     """Which of `times`, in microseconds, are in an hour that may come twice."""
-    hours = np.nan_to_num(times // HOUR).astype(np.int64)
+    hours = (np.where(np.abs(times) < 1e18, times, 0) // HOUR).astype(np.int64)
     months = hours.astype("datetime64[h]").astype("datetime64[M]").astype(np.int64) % 12 + 1
     return np.isin(hours % 24, _HOURS) & np.isin(months, _MONTHS)
 

@@ -74,6 +74,10 @@ class LiveReader:
     def _settle(self, text: str, final: bool, faults: list[tuple[int, str]]) -> Raw | None:
         notes, lines = Notes(), text.count("\n")
         self._tried, patient = len(text), not final and len(text) < texts.PIECE_BYTES
+        if patient and lines < 20 and text.count('"') % 2 and not text.lstrip().startswith("{"):
+            return (
+                None  # a quoted cell is still open, and half a row would mislead the guess at the delimiter
+            )
         try:
             parser = texts.parser_for(
                 text, final, self.options, notes, lambda *fault: faults.append(fault), LONGEST_RECORD
