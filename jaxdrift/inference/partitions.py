@@ -26,7 +26,8 @@ class Fit(NamedTuple):
 
 def penalty(level: float, rows: np.ndarray, features: int) -> np.ndarray:
     """What one cut must explain, so that a search through noise finds one with a chance under `level`."""
-    return chdtri(features, level / (4 * np.log(rows) ** 2 + rows / 50))
+    # Each further feature is free in its mean and in the first row, which a cut leaves out.
+    return chdtri(2 * features - 1, level / (4 * np.log(rows) ** 2 + rows / 50))
 
 
 class Sums:

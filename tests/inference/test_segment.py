@@ -48,3 +48,10 @@ def test_the_score_on_real_series(data_folder):
     series, marks = real_series()
     assert np.mean([f1(marks[name], []) for name in marks]) == pytest.approx(0.689, abs=0.001)
     assert np.mean([f1(marks[name], jd.segment(x).indices.tolist()) for name, x in series.items()]) >= 0.73
+
+
+def test_a_real_change_in_a_table_seldom_brings_a_false_one():
+    tables = np.random.default_rng(5).normal(size=(100, 1000, 4))
+    tables[:, 700:, 2] += 3
+    counts = np.array([len(each) for each in jd.segment(tables).indices])
+    assert counts.min() == 1 and (counts > 1).mean() < 0.12
