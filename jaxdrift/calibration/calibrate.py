@@ -26,7 +26,7 @@ from jaxdrift.detectors.interface import (
     caution_of,
     check_values,
     fitted,
-    for_residuals,
+    fitted_to_residuals,
     threshold_of,
     tolerating,
 )
@@ -292,11 +292,12 @@ def _prepare(tile: Detector, hints: Hints, values: np.ndarray, sizes: np.ndarray
             blocks = choose_blocks(observed)
         else:
             blocks = Blocks.plain(np.clip(hints.block_length[group], 1, max(1, observed.shape[1])))
-        span = blocks.span if hints.cycle is None else np.maximum(blocks.span, hints.cycle[group])
         part = jax.tree.map(operator.itemgetter(group), tile)
-        part = fitted(
-            part if hints.cycle is None else for_residuals(part, hints.cycle[group] > 0), observed, span
-        )
+        if hints.cycle is None:
+            part = fitted(part, observed, blocks.span)
+        else:
+            cycle = hints.cycle[group]
+            part = fitted_to_residuals(part, observed, np.maximum(blocks.span, cycle), cycle > 0)
         parts.append((per_stream(part, (len(group),)), blocks))
     order = np.argsort(np.concatenate(groups))
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[order], *parts)

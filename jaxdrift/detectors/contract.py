@@ -194,9 +194,9 @@ class Detector(Parameters):
         """By what factor calibration aims beyond `run_length`, for the error of a fit to `sizes` observations."""
         return 1.0
 
-    def _for_residuals(self, where: np.ndarray) -> Self:
-        """This detector as it suits streams that have had a cycle taken out, `where` they have."""
-        return self
+    def _fitted_to_residuals(self, reference: np.ndarray, blocks: np.ndarray, where: np.ndarray) -> Self:
+        """As `_fitted`, for streams that have had a cycle taken out, `where` they have."""
+        return self._fitted(reference, blocks)
 
     def _tolerating(self, size: np.ndarray, steps: np.ndarray) -> Self:
         """This detector, once calibrated, made to overlook a shift of `size` in each stream's units."""

@@ -45,9 +45,11 @@ def caution_of(detector: Detector, sizes: np.ndarray, run_length: np.ndarray) ->
     return detector._caution(sizes, run_length)
 
 
-def for_residuals(detector: AnyDetector, where: np.ndarray) -> AnyDetector:
-    """`detector` as it suits streams that have had a cycle taken out, `where` they have."""
-    return detector._for_residuals(where)
+def fitted_to_residuals(
+    detector: AnyDetector, reference: np.ndarray, blocks: np.ndarray, where: np.ndarray
+) -> AnyDetector:
+    """As `fitted`, for streams that have had a cycle taken out, `where` they have."""
+    return detector._fitted_to_residuals(reference, blocks, where)
 
 
 def tolerating(detector: AnyDetector, size: np.ndarray, steps: np.ndarray) -> AnyDetector:

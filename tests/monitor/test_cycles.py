@@ -3,9 +3,11 @@ import datetime
 import numpy as np
 import polars as pl
 import pytest
+from scipy.signal import lfilter
 
 import jaxdrift as jd
 from benchmarks import cycles as benchmark
+from benchmarks import servers
 
 HOURS = np.arange(10 * 168)
 TIMES = np.datetime64("2026-01-05", "us") + HOURS * np.timedelta64(1, "h")
@@ -58,6 +60,14 @@ def test_a_change_within_the_cycles_swing_is_found(timed, detector):
     )
     found = monitor.changes().filter(outcome="lasting", change="level down")
     assert len(found) >= 18 and (found["after"] / found["before"]).median() == pytest.approx(0.7, abs=0.03)
+
+
+def test_a_tripled_swing_is_found_in_a_smooth_stream_that_wanders():
+    random, steps = np.random.default_rng(0), np.arange(5000)[:, None]
+    wander = lfilter([1], [1, -0.99], random.normal(size=(len(steps), 20)), axis=0)
+    swing = 25 * np.sin(2 * np.pi * (steps / 288 + random.random(20))) + wander
+    alarms = jd.Monitor(reference=4032).update(200 + swing * np.where(steps >= 4500, 3, 1))
+    assert alarms.filter(pl.col("index").is_between(4500, 4500 + 144))["stream"].n_unique() >= 19
 
 
 def test_a_gap_does_not_shift_the_profile():
@@ -141,3 +151,10 @@ def test_march_2020_is_aucklands_first_incident(data_folder):
 def test_the_score_on_real_traffic(data_folder, sets, least):
     days, found, bursts = benchmark.score(sets())
     assert days >= least[0] and found >= least[1] and bursts <= 0.03
+
+
+@pytest.mark.slow
+def test_taking_out_cycles_costs_real_servers_nothing(data_folder):
+    found = servers.evaluate(servers.load("asd"), *servers.SETS["asd"], servers.monitored)
+    run_length, levels, spreads = found[:3]
+    assert run_length >= 5000 and levels >= 0.95 and spreads >= 0.94

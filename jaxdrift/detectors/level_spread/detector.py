@@ -135,12 +135,13 @@ class LevelSpread(Detector):
         return memory  # the cooldown takes the place of a restart
 
     def _fitted(self, reference: np.ndarray, blocks: np.ndarray) -> Self:
-        baseline, warmup = fit(reference, np.asarray(self.allowance), blocks * np.ceil(self.warmup / blocks))
-        return dataclasses.replace(self, baseline=baseline, warmup=warmup)  # type: ignore[arg-type]
+        return self._fitted_to_residuals(reference, blocks, np.zeros(len(reference), bool))
 
-    def _for_residuals(self, where: np.ndarray) -> Self:
+    def _fitted_to_residuals(self, reference: np.ndarray, blocks: np.ndarray, where: np.ndarray) -> Self:
         # A change by some share hardly shows in a cycle's quiet hours, so its mean over a cycle is smaller.
-        return dataclasses.replace(self, allowance=np.where(where, 0.8, 1) * self.allowance)  # type: ignore[arg-type]
+        allowance = np.where(where, 0.8, 1) * np.asarray(self.allowance)
+        baseline, warmup = fit(reference, allowance, blocks * np.ceil(self.warmup / blocks), where)
+        return dataclasses.replace(self, allowance=allowance, baseline=baseline, warmup=warmup)  # type: ignore[arg-type]
 
     def _tolerating(self, size: np.ndarray, steps: np.ndarray) -> Self:
         assert self.baseline is not None

@@ -21,8 +21,13 @@ from jaxdrift.detectors.level_spread.baseline import (
 SHORTEST = 16  # observations in a reference that is fitted
 
 
-def fit(reference: np.ndarray, allowance: np.ndarray, warmup: np.ndarray) -> tuple[Fitted, np.ndarray]:
-    """The baseline of each stream in the finite `reference` (streams, time), and the warm-up that it needs."""
+def fit(
+    reference: np.ndarray, allowance: np.ndarray, warmup: np.ndarray, residual: np.ndarray
+) -> tuple[Fitted, np.ndarray]:
+    """The baseline of each stream in the finite `reference` (streams, time), and the warm-up that it needs.
+
+    `residual` marks the streams that have had a cycle taken out.
+    """
     streams, steps = reference.shape
     zero = np.zeros(streams)
     if steps < SHORTEST:  # too few to fit: the stream will learn as it goes
@@ -43,9 +48,9 @@ def fit(reference: np.ndarray, allowance: np.ndarray, warmup: np.ndarray) -> tup
     z = (kept - mean) / (spread.scale + 1e-37)
     peaks = [_peak(gain) for gain in gains(spread, np.clip(z, -CLIP, CLIP), moves, allowance[:, None])]
     # A spread that swings more than the level is weighted down, so that each gets the threshold it needs.
-    weight = np.minimum(
-        np.maximum(np.maximum(*peaks[:2]), 5) / np.maximum(np.maximum(*peaks[2:]), 1e-3), SPREAD_WEIGHT
-    )
+    balanced = np.maximum(np.maximum(*peaks[:2]), 5) / np.maximum(np.maximum(*peaks[2:]), 1e-3)
+    # What a cycle leaves often wanders, which takes a high threshold. The spread sums must be able to reach it.
+    weight = np.maximum(np.minimum(balanced, SPREAD_WEIGHT), residual * balanced / 4)
 
     # A stream that seldom moves needs long enough to show some moves.
     active = spread.active[:, 0]
