@@ -52,7 +52,10 @@ def _kernels(slots: int, fineness: float) -> np.ndarray:
 def _one_cycle(
     values: np.ndarray, present: np.ndarray, phases: Phases
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The table, whether it is of use, and the held-out predictions, for `values` that are 0 where not present."""
+    """The table, its weight, and the held-out predictions, for `values` that are 0 where not present.
+
+    The weight is what the table keeps of the slots' means, from 0 if it is of no use to 1.
+    """
     streams, shape = np.arange(len(values)), (len(values), FOLDS, phases.slots)
     cell = ((streams[:, None] * FOLDS + phases.fold) * phases.slots + phases.slot).reshape(-1)
     sums, counts = (
@@ -63,6 +66,7 @@ def _one_cycle(
     spectra = np.concatenate([whole - spectra, whole], axis=2)  # without each group, then with all
 
     best, means = np.full(len(values), -np.inf), np.zeros((len(values), FOLDS + 1, phases.slots))
+    kept = np.zeros(len(values))
     for kernel in _kernels(phases.slots, phases.fineness):
         total, weight = scipy.fft.irfft(spectra * kernel, phases.slots)
         smooth = total / np.maximum(weight, 1e-13)
@@ -73,7 +77,8 @@ def _one_cycle(
         # A noisy table does best when it is shrunk toward no cycle.
         shrinkage = np.clip(agreement / np.maximum(size, 1e-300), 0, 1)
         gain = 2 * shrinkage * agreement - shrinkage**2 * size
-        means[gain > best], best = (smooth * shrinkage[:, None, None])[gain > best], np.maximum(gain, best)
+        better, best = gain > best, np.maximum(gain, best)
+        means[better], kept[better] = (smooth * shrinkage[:, None, None])[better], shrinkage[better]
 
     def by_sector(a: np.ndarray) -> np.ndarray:
         return a.reshape(len(values), FOLDS * SECTORS, -1).sum(axis=2)
@@ -89,20 +94,23 @@ def _one_cycle(
         & (best**2 > LEAST_EVIDENCE**2 * variance)
     )
     means[~used] = 0
-    return means[:, -1], used, means[:, :-1].reshape(-1)[cell].reshape(values.shape)
+    return means[:, -1], kept * used, means[:, :-1].reshape(-1)[cell].reshape(values.shape)
 
 
 def profile_of(values: np.ndarray, present: np.ndarray, cycles: list[Phases]) -> Profile:
     """Each cycle in turn, on what the ones before it leave of `values`, whose mean is 0."""
-    tables, used, held_out, left = [], [], np.zeros(values.shape), values * present
+    tables, used, left = [], [], values * present
+    held_out, fitted = np.zeros((2, *values.shape))
     for phases in cycles:
         if not phases.possible.any():
             tables.append(np.zeros((len(values), phases.slots)))
             used.append(phases.possible)
             continue
-        table, useful, predicted = _one_cycle(left, present, phases)
+        table, weight, predicted = _one_cycle(left, present, phases)
         tables.append(table)
-        used.append(useful)
-        held_out += predicted
-        left = left - np.take_along_axis(table, phases.slot, axis=1) * present
+        used.append(weight > 0)
+        # This table makes up for whatever the earlier ones lack, so their held-out errors are not counted twice.
+        held_out += predicted + weight[:, None] * (fitted - held_out)
+        fitted += np.take_along_axis(table, phases.slot, axis=1)
+        left = (values - fitted) * present
     return Profile(tables, np.array(used), held_out)

@@ -36,9 +36,9 @@ def test_a_cycle_is_used_only_where_it_predicts():
 
 
 @pytest.mark.parametrize("timed", [True, False])
-def test_a_daily_cycle_with_no_noise_alarms_only_when_it_changes(timed):
+def test_a_cycle_with_no_noise_alarms_only_when_it_changes(timed):
     exact = {"wave": 100 * DAILY, "job": 1.0 * (HOURS % 24 == 3), "saw": 1e6 + HOURS % 24 / 3}
-    exact |= {} if timed else {"days": 1.0 * (HOURS % 7)}
+    exact |= {"week": 100 * WEEKLY} if timed else {"days": 1.0 * (HOURS % 7)}
     frame = pl.DataFrame(exact).with_columns(pl.all() + 50 * (HOURS >= 1500))
     alarms = jd.Monitor(reference=672).update(frame.with_columns(time=TIMES) if timed else frame)
     assert alarms["index"].min() >= 1500 and set(alarms["stream"]) == set(exact)
