@@ -37,12 +37,15 @@ def incident_numbers(table: Table, names: list[str], slack: np.ndarray, rate: np
     others = last - first - 1
     crowded = (others > 0) & (pdtrc(np.maximum(others - 1, 0), rate * (time - began + reach)) < LEVEL)
 
+    # Too few changes for a crowd may still have begun too closely for chance, and in the same direction.
+    close = (LEVEL / np.maximum(rate, 1e-300) - table["interval"]) / 2
+
     founders = np.arange(len(time))
-    for row in np.flatnonzero(crowded).tolist():
+    for row in np.flatnonzero(crowded | ((others > 0) & (close >= 0))).tolist():
         earlier = np.arange(max(first[row], row - VOTERS), row)
-        near = np.abs(began[earlier] - began[row]) <= np.maximum(
-            reach[row], np.minimum(reach[earlier], 3 * reach[row])
-        )
+        apart = np.abs(began[earlier] - began[row])
+        near = apart <= np.maximum(reach[row], np.minimum(reach[earlier], 3 * reach[row]))
+        near &= crowded[row] | ((apart <= close[row]) & (table["kind"][earlier] == table["kind"][row]))
         voters = founders[earlier[near & (place[earlier] != place[row])]]
         if len(voters):
             candidates, votes = np.unique(voters, return_counts=True)
@@ -73,7 +76,7 @@ def change_frame(table: Table, names: list[str]) -> pl.DataFrame:
 
 
 def incident_frame(changes: pl.DataFrame) -> pl.DataFrame:
-    """A row for each incident of `change_frame`: the weightiest first, and those that passed last."""
+    """A row for each incident of `change_frame`: the heaviest first, and those that passed last."""
     outcome = pl.col("outcome")
     heaviest = changes.sort(["weight", "size", "stream"], descending=[True, True, False], nulls_last=True)
     heaviest = heaviest.with_columns(

@@ -109,6 +109,14 @@ def test_changes_by_chance_in_a_large_fleet_stay_apart():
     assert len(monitor.incidents()) > 0.9 * len(monitor.changes()) > 200
 
 
+@pytest.mark.parametrize(("other", "sizes"), [((1500, 20), [2]), ((1504, 20), [1, 1]), ((1500, -20), [1, 1])])
+def test_two_changes_in_a_small_fleet_are_one_incident_only_if_they_are_alike_beyond_chance(other, sizes):
+    times = np.datetime64("2026-03-01", "us") + STEPS[:, 0] * np.timedelta64(1, "h")
+    monitor = jd.Monitor(false_alarms="1/week")
+    monitor.update(noise(2) + [[20, other[1]]] * ([[1500, other[0]]] <= STEPS), time=times)
+    assert monitor.incidents().filter(pl.col("size") > 10)["streams"].to_list() == sizes
+
+
 def test_any_cut_and_restart_gives_the_same(tmp_path):
     times = np.datetime64("2026-03-01", "us") + STEPS[:, 0] * np.timedelta64(1, "h")
     cycle = np.sin(2 * np.pi * STEPS / 24) * (np.arange(12) % 3 > 0)[None]
