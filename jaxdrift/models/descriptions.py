@@ -28,6 +28,11 @@ def shares(what: str, before: float, after: float) -> Told:
     return Told(f"{what} {before:.{places}%} to {after:.{places}%}", float(before), float(after))
 
 
+def _plain(value: float) -> str:
+    """Four digits, with an exponent only where the number is huge or tiny."""
+    return f"{float(f'{value:.4g}'):.10g}"
+
+
 def bin_names(bins: Bins, model: int, column: Column, vocabulary: list[str]) -> dict[int, str]:
     edges = bins["edges"][model, column.channel]
     edges = edges[np.isfinite(edges)]
@@ -37,13 +42,13 @@ def bin_names(bins: Bins, model: int, column: Column, vocabulary: list[str]) -> 
             UNSEEN: "(unseen)",
         }
     else:
-        names = {slot: f"≤ {edge:.4g}" for slot, edge in enumerate(edges)} | {
-            len(edges): f"> {edges[-1]:.4g}"
+        names = {slot: f"≤ {_plain(edge)}" for slot, edge in enumerate(edges)} | {
+            len(edges): f"> {_plain(edges[-1])}"
         }
         names[0] = (
-            f"< {np.nextafter(edges[0], np.inf):.4g}".replace("-0", "0")
+            f"< {_plain(np.nextafter(edges[0], np.inf) + 0.0)}"
             if edges[0] > -1e-30
-            else f"< {edges[0]:.4g}"
+            else f"< {_plain(edges[0])}"
         )
     return names | {MISSING: "(missing)"}
 
@@ -91,8 +96,8 @@ def column_change(bins: Bins, model: int, column: Column, vocabulary: list[str],
     slot = int(np.abs(gaps).argmax())
     edge = bins["edges"][model, column.channel, slot]
     if slot == 0:
-        return shares(f"share below {quantiles[0]:.4g}:", before[0], after[0])
-    return shares(f"share above {edge:.4g}:", before[slot + 1 :].sum(), after[slot + 1 :].sum())
+        return shares(f"share below {_plain(quantiles[0])}:", before[0], after[0])
+    return shares(f"share above {_plain(edge)}:", before[slot + 1 :].sum(), after[slot + 1 :].sum())
 
 
 def joint_change(windows: np.ndarray, reference: np.ndarray, names: list[str]) -> Told:
