@@ -46,7 +46,7 @@ NOTES = {
     "constant": "the reference is constant, so the threshold is left as it was",
     "noisy": "even the strictest threshold alarms more often than asked; it is the one used",
     "quiet": "no threshold gives as many alarms as asked; the nearest with fewer is used",
-    "cycle": "the reference is too short for a daily or weekly cycle that seems to be there; it takes two or more",
+    "cycle": "the reference is too short for a daily or weekly cycle that seems to be there; let it span two or more",
 }
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxdrift._core.durations import duration, is_duration, time_between
+from jaxdrift._core.durations import WEEK, duration, is_duration, time_between
 from jaxdrift.calibration.calibrate import Hints
 from jaxdrift.calibration.cycles import tolerance_of
 from jaxdrift.monitor import follow_up
@@ -150,11 +150,12 @@ class Learning:
                 longest = options.periods(usual_interval)[-1]
                 cycles = cycles._replace(wanted=np.where(sizes * interval < 1.95 * longest, longest, 0))
             wanted = np.minimum(np.ceil(CYCLES_WANTED * cycles.wanted / interval), options.reference_rows[1])
-            longer = (
-                (wanted * interval >= 2 * cycles.wanted)
-                & (wanted > sizes)
-                & (sizes >= options.reference_rows[0])
-            )
+            wanted[wanted * interval < 2 * cycles.wanted] = 0
+            if dated and options.cycles == "auto":  # only a whole week shows whether its end differs
+                week = np.ceil(WEEK / interval)
+                unseen = np.isfinite(cycles.periods[0]) & (sizes < 0.95 * week) & (week <= options.spare_rows)
+                wanted = np.maximum(wanted, week * unseen)
+            longer = (wanted > sizes) & (sizes >= options.reference_rows[0])
             if longer.any() and not final:
                 ledger["wanted_rows"][places[longer]] = wanted[longer]
                 places, now, sizes, interval, cycles = jax.tree.map(

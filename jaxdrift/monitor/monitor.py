@@ -32,7 +32,9 @@ class Monitor:
         run_length: Steps between false alarms, for each stream, or a duration such as "90d". None keeps the
             detector's own threshold, and watches every stream from its first row.
         reference: Observations in each stream's reference, or a duration such as "4w". A pair (least, most)
-            takes more than the least only where a cycle needs it. None is (1000, 50000), or 20 batches.
+            takes more than the least only where a cycle needs it; a stream with a daily cycle takes a whole week, if
+            that is within two thirds of the most. A most of None is 50,000, with no such wait for a weekend. None is
+            (1000, None), or 20 batches.
         batch_size: Rows in a batch, for a detector that takes batches.
         seed: An int or a JAX key.
         false_alarms: A rate for the whole fleet, such as "1/week", in place of `run_length`. Each stream's share
@@ -176,7 +178,7 @@ class Monitor:
         return tables.changes(self._fleet)
 
     def incidents(self) -> pl.DataFrame:
-        """A row for each group of changes that began together: the weightiest first, and those that passed last.
+        """A row for each group of changes that began together: the largest first, and those that passed last.
 
         `incident` is as in `changes`, and `streams` is their number. `change` is the commonest, by weight, and
         `began_time` and `size` are the medians of its kind. `examples` names the few largest. The `outcome` is
@@ -221,7 +223,7 @@ class Monitor:
         `reference_rows` went to the reference, and `repeated` more were skipped as seen or late. `note` is
         why calibration fell short, as in `CalibrationWarning`, or "cycle" if the reference is too short for one.
         `cycles` names those that are taken out. `missing_alarms` counts the jumps in missing values, which `alarms`
-        does not.
+        does not. `first_time` and `last_time` are those of its rows.
         """
         return tables.status(self._fleet)
 

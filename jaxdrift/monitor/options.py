@@ -28,7 +28,7 @@ class Options:
     """The fields are `Monitor`'s arguments, in the forms that JSON holds. Durations are text."""
 
     run_length: Any
-    reference: Any  # a count, a duration, or the least and the most observations
+    reference: Any  # a count, a duration, or the least and the most observations (or None)
     batch_size: int
     false_alarms: str | None
     min_change: float | None
@@ -49,15 +49,20 @@ class Options:
         if run_length is not None:
             run_length = _count_or_duration("run_length", run_length, RUN_LENGTHS)
         if reference is None:
-            reference = (
-                20 * options.batch_size if detector.observation_ndim == 2 else (REFERENCE, LONGEST_REFERENCE)
-            )
+            reference = 20 * options.batch_size if detector.observation_ndim == 2 else (REFERENCE, None)
         if isinstance(reference, tuple | list):
-            if len(reference) != 2 or any(map(is_duration, reference)) or reference[0] > reference[1]:
+            bounds = [rows for place, rows in enumerate(reference) if not place or rows is not None]
+            if (
+                len(reference) != 2
+                or any(map(is_duration, bounds))
+                or None in bounds
+                or bounds[0] > bounds[-1]
+            ):
                 raise ValueError(
                     f"reference={reference!r} is not allowed: a pair must be (least, most) observations"
                 )
-            reference = [_count_or_duration("reference", rows, "[1, 1e7]", True) for rows in reference]
+            reference = [_count_or_duration("reference", rows, "[1, 1e7]", True) for rows in bounds]
+            reference += [None] * (2 - len(bounds))
         else:
             reference = _count_or_duration("reference", reference, "[1, 1e7]", True)
         if options.min_change is not None:
@@ -113,7 +118,13 @@ class Options:
         """The least and the most observations in a reference. One that is a duration has no least."""
         if is_duration(self.reference):
             return 10**7, 10**7
-        return tuple(self.reference) if isinstance(self.reference, list) else (self.reference,) * 2
+        least, most = self.reference if isinstance(self.reference, list) else (self.reference,) * 2
+        return least, most or max(least, LONGEST_REFERENCE)
+
+    @property
+    def spare_rows(self) -> int:
+        """How long a reference may grow in case there is a weekend. One with no stated most does not wait for that."""
+        return 2 * (self.reference[1] or 0) // 3 if isinstance(self.reference, list) else 0
 
     @property
     def cycle_count(self) -> int:

@@ -42,6 +42,7 @@ def status(fleet: Fleet) -> pl.DataFrame:
             pl.Series("note", [NOTES[note] or None for note in ledger["note"].tolist()], pl.String),
             pl.Series("cycles", cycles, pl.String),
             pl.Series("missing_alarms", ledger["missing_alarms"].copy()),
+            time_series("first_time", ledger["first_time"].copy(), fleet.time_kind),
         ]
     )
 

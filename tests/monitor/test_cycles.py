@@ -97,6 +97,21 @@ def test_a_reference_too_short_for_a_cycle_is_noted_or_by_default_lengthened():
     assert default.status()["note", "cycles", "reference_rows"].row(0) == (None, "1d", 3 * 1440)
 
 
+def test_a_daily_cycle_takes_a_whole_week_where_there_are_rows_to_spare():
+    hours = np.arange(4 * 7 * 288) / 12
+    times = TIMES[0] + np.arange(len(hours)) * np.timedelta64(5, "m")
+    busy = 100 * (1 + 0.5 * np.sin(2 * np.pi * hours / 24))
+    means = np.stack([busy * np.where(hours % 168 >= 120, 0.6, 1), busy, 100 + 0 * busy], axis=1)
+    values, monitor = np.random.default_rng(0).poisson(means), jd.Monitor(None, 1e6, reference=(1000, 4032))
+    assert monitor.update(values, time=times).is_empty()
+    assert monitor.status()["reference_rows", "cycles"].rows() == [
+        (4032, "1d,1w"),
+        (2016, "1d"),
+        (1000, None),
+    ]
+    assert monitor.status()["first_time"].to_list() == [TIMES[0].item()] * 3
+
+
 def test_a_fleets_rate_is_shared_among_its_streams():
     monitor = jd.Monitor(false_alarms="1/week", reference=datetime.timedelta(weeks=4))
     monitor.update(np.random.default_rng(0).normal(size=(len(HOURS), 30)), time=TIMES)
@@ -110,6 +125,7 @@ def test_a_fleets_rate_is_shared_among_its_streams():
         ({"false_alarms": "often"}, "a rate is written like"),
         ({"false_alarms": "1/week", "run_length": 99}, "only one of them"),
         ({"timezone": "Mars/Olympus"}, "Europe/Paris"),
+        ({"reference": (None, 5)}, "least, most"),
         ({"run_length": 2e9}, "run_length"),
         ({"cycles": ["1d", 288]}, "cycles"),
         ({"run_length": "90d"}, "needs rows with dates"),
