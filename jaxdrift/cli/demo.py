@@ -113,4 +113,4 @@ def demo(
         notify(truth.replace("\n", " "), None)
     if report is not None:
         data = {name: (times, values) for name, values in zip(fleet.names, fleet.values.T, strict=True)}
-        write_report(report, monitor, alarms, status, lambda _: data, by_chance)
+        write_report(report, "a generated fleet", monitor, alarms, status, lambda _: data, by_chance)

@@ -88,6 +88,7 @@ class Inputs:
             )
         self.lengths = [rows for source in self.sources for rows in source.survey().lengths]
         self.lone_name = self.sources[0].stem
+        self.label: str | None = None  # what notes call the files, in place of their paths
 
     def remember_roles(self) -> None:
         for source in self.sources:
@@ -101,7 +102,7 @@ class Inputs:
                 table = in_file(
                     source.path, with_codes, table, self.monitor, source.options.value, source.notes
                 )
-                print_notes(source.path, source.notes)
+                print_notes(self.label or source.path, source.notes)
                 unnamed = self.vectors and not table.keys
                 prefix = source.stem if len(self.sources) > 1 else self.lone_name if unnamed else None
                 yield str(source.path), as_update(table, self.vectors, prefix)

@@ -9,7 +9,7 @@ import typer
 from typer import Option
 
 from jaxdrift.cli import options as shared
-from jaxdrift.cli.output import listed, notify
+from jaxdrift.cli.output import listed, names_of, notify
 from jaxdrift.cli.paging import alertmanager_for, save_and_page
 from jaxdrift.cli.results import check_report, expected_since, show_results, write_report
 from jaxdrift.cli.state import MonitorOptions, check_same, locked
@@ -116,17 +116,28 @@ def models(
         }
         alarms = monitor.update(files, labels, growing=state is not None, **form_of_file)
         status, by_chance = monitor.status(), expected_since(monitor, before)
+        for note in monitor.notes:
+            notify(note)
+        if state is None and status["status"].is_in(["learning", "no data"]).all():
+            raise ValueError(
+                f"the log has too few windows: it ends before its reference of {monitor.options['reference']} does, so "
+                "nothing was watched. Give a shorter --reference and smaller windows, such as --reference 1w "
+                "--every 1h. Or give --state FILE to keep these rows, and carry on when there are more"
+            )
         _explain(monitor, status, counts)
         # Alarms go out before the state that has consumed them is saved: a crash repeats them, and loses none.
         show_results(monitor, alarms, status, by_chance, alarming.show, form)
         if report is not None:
-            write_report(report, monitor, alarms, status, lambda _: {}, by_chance)
-        save_and_page(monitor, sender, state)
-        if state is None and status["status"].is_in(["learning", "no data"]).all():
-            raise ValueError(
-                f"the log has too few windows: it ends before its reference of {monitor.options['reference']} does; "
-                "shorten --reference or --every, or give --state"
+            write_report(
+                report,
+                names_of(files),
+                monitor,
+                alarms,
+                status,
+                lambda _: {},
+                by_chance,
             )
+        save_and_page(monitor, sender, state)
     if fail_on_drift and len(alarms):
         raise typer.Exit(1)
 
@@ -136,8 +147,6 @@ def _flag(name: str) -> str:
 
 
 def _explain(monitor: ModelMonitor, status: pl.DataFrame, before: dict[str, int]) -> None:
-    for note in monitor.notes:
-        notify(note)
     counts = monitor.counts
     counts["late_rows"] -= before["late_rows"]
     for name, words in {

@@ -4,6 +4,7 @@ import datetime
 import json
 import math
 import sys
+from pathlib import Path
 from typing import Any
 
 import polars as pl
@@ -15,6 +16,11 @@ from jaxdrift.monitor.summary import described
 
 def notify(message: str, kind: str | None = "note") -> None:
     print(f"{kind}: " * (kind is not None) + printable(message), file=sys.stderr, flush=True)
+
+
+def names_of(files: list[Path]) -> str:
+    """For a heading."""
+    return files[0].resolve().name + f" and {len(files) - 1:,} more" * (len(files) > 1)
 
 
 def listed(names: list[str]) -> str:

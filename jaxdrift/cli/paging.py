@@ -21,8 +21,13 @@ def alertmanager_for(monitor: Any, alarming: Alarming) -> Iterator[Any]:
     from jaxdrift.services.alertmanager import RESOLVE_AFTER, Alertmanager
 
     labels = dict(text.partition("=")[::2] for text in alarming.alert_label or ())
+    query = monitor.metadata.get("prometheus", {}).get("--query")
     with Alertmanager(
-        alarming.alertmanager, monitor, resolve_after=alarming.resolve_after or RESOLVE_AFTER, labels=labels
+        alarming.alertmanager,
+        monitor,
+        resolve_after=alarming.resolve_after or RESOLVE_AFTER,
+        labels=labels,
+        source=query,
     ) as sender:
         yield sender
 

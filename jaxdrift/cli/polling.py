@@ -16,6 +16,7 @@ from jaxdrift._core.durations import duration, written
 from jaxdrift.cli.options import Querying
 from jaxdrift.cli.output import listed, notify
 from jaxdrift.cli.paging import Retrying
+from jaxdrift.cli.results import explain_shortfalls
 from jaxdrift.cli.state import check_same
 from jaxdrift.cli.watcher import Watcher
 from jaxdrift.monitor.monitor import Monitor
@@ -62,13 +63,17 @@ class Range:
         self.earliest: Any = None
 
     @property
+    def query(self) -> str:
+        return str(self.stored["--query"])
+
+    @property
     def end(self) -> datetime.datetime:
         return datetime.datetime.now(datetime.UTC) - self.lag
 
     def server(self, **options: Any) -> Any:
         from jaxdrift.services.prometheus import Prometheus
 
-        return Prometheus(self.url, self.stored["--query"], self.stored["--step"], **options)
+        return Prometheus(self.url, self.query, self.stored["--step"], **options)
 
     def frames(self, server: Any) -> Iterator[pl.DataFrame]:
         """Up to now. A page counts as read once the next is asked for."""
@@ -85,20 +90,34 @@ class Range:
             self.stored["next"] = page.next.isoformat()
 
     def explain_history(self, monitor: Monitor) -> None:
-        learning = monitor.status().filter(status="learning")
-        if self.earliest is None and not self.resumed:
+        if self.resumed:
+            return
+        if self.earliest is None:
             notify("the query gives no series so far", "warning")
-        elif len(learning) and not self.resumed:
-            cut = self.earliest - self.start > (self.end - self.start) / 50
-            advice = (
-                f"Prometheus has none before {self.earliest:%Y-%m-%d %H:%M} UTC, and by default keeps 15 days"
-                if cut
-                else "--since can reach further back"
-            )
+            return
+        learning = monitor.status().filter(status="learning")
+        cut = self.earliest - self.start > (self.end - self.start) / 50
+        begins = f"Prometheus has no samples before {self.earliest:%Y-%m-%d %H:%M} UTC, and by default keeps 15 days"
+        if len(learning):
+            advice = begins if cut else "--since can reach further back"
             notify(
-                f"the history is shorter than the reference needs, for {len(learning):,} series; {advice}",
+                f"the history is shorter than the reference needs, for {len(learning):,} series, which go on learning; "
+                f"{advice}. A shorter --reference starts sooner",
                 "warning",
             )
+        elif cut:
+            notify(begins)
+
+    def announce(self, monitor: Monitor) -> None:
+        """Say what is being watched, once the history has been read."""
+        self.explain_history(monitor)
+        status = monitor.status()
+        explain_shortfalls(status)
+        watched = status["status"].is_in(["watching", "drifted"]).sum()
+        notify(
+            f"watching {watched:,} of {len(status):,} series, with a new step every {self.stored['--step']}",
+            None,
+        )
 
 
 @contextlib.contextmanager
@@ -146,7 +165,7 @@ def follow(steps: Range, watcher: Watcher, counters: tuple[str, ...], stop: thre
                 retrying.failed(error)
             if not retrying.failures:
                 if not watcher.caught_up:
-                    steps.explain_history(monitor)
+                    steps.announce(monitor)
                 watcher.caught_up = True
                 if time.monotonic() - swept > 3600:
                     swept = time.monotonic()

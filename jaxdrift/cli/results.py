@@ -7,10 +7,9 @@ from typing import Any
 
 import polars as pl
 
-from jaxdrift.calibration.calibrate import NOTES
 from jaxdrift.cli.output import as_table, listed, notify, put, readable, write
 from jaxdrift.monitor.monitor import Monitor
-from jaxdrift.monitor.summary import described, incident_words, outcomes, overview, ranked
+from jaxdrift.monitor.summary import described, incident_words, outcomes, overview, ranked, shortfalls
 
 LISTED = 20  # incidents in a table for a terminal
 
@@ -41,12 +40,12 @@ def explain_status(monitor: Monitor, status: pl.DataFrame, repeated: int) -> Non
         "no data": pl.col("status") == "no data",
         f"not watched yet: --reference takes {wanted}, or more for a cycle": pl.col("status") == "learning",
         "gone silent": pl.col("silent"),
-        **{text: pl.col("note") == note for note, text in NOTES.items()},
     }
     for reason, holds in reasons.items():
         names = status.filter(holds)["stream"].to_list()
         if names:
             notify(f"{listed(names)}: {reason}")
+    explain_shortfalls(status)
     if monitor.detector.observation_ndim == 2:
         watched = status.filter(pl.col("status") != "learning")
         left = ((watched["rows"] - watched["reference_rows"]) % monitor.options["batch_size"]).sum()
@@ -55,6 +54,11 @@ def explain_status(monitor: Monitor, status: pl.DataFrame, repeated: int) -> Non
                 f"the last {left:,} row(s) do not fill a batch of {monitor.options['batch_size']:,}, and are not "
                 "tested yet"
             )
+
+
+def explain_shortfalls(status: pl.DataFrame) -> None:
+    for reason, names in shortfalls(status).items():
+        notify(f"{listed(names)}: {reason}")
 
 
 def show_results(
@@ -129,6 +133,7 @@ def check_report(report: Path | None, others: list[Path | None]) -> None:
 
 def write_report(
     path: Path,
+    source: str,
     monitor: Any,
     alarms: pl.DataFrame,
     status: pl.DataFrame,
@@ -138,5 +143,5 @@ def write_report(
     from jaxdrift.plot import incidents, page  # matplotlib is slow to import
 
     data = data_of(incidents.drawn_streams(monitor))
-    page.report(path, alarms, status, data, by_chance=by_chance, monitor=monitor)
+    page.report(path, alarms, status, data, title=f"Drift report: {source}", by_chance=by_chance, monitor=monitor)
     notify(f"wrote {path}")

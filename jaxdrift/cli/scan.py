@@ -11,7 +11,7 @@ import typer
 
 from jaxdrift.cli import options as shared
 from jaxdrift.cli.inputs import Inputs, in_file, learn
-from jaxdrift.cli.output import notify
+from jaxdrift.cli.output import names_of, notify
 from jaxdrift.cli.paging import alertmanager_for, save_and_page
 from jaxdrift.cli.polling import Range, check_querying, fetched
 from jaxdrift.cli.results import (
@@ -80,6 +80,7 @@ def scan(
             return
         reading = chosen.reading_for(monitor)
         inputs = Inputs(files, dataclasses.replace(reading, growing=state is not None), monitor)
+        inputs.label = None if steps is None else "Prometheus"
         several = len(inputs.sources) > 1
         if monitor.metadata.setdefault("several_files", several) != several:
             raise ValueError(
@@ -103,19 +104,20 @@ def scan(
         explain_status(monitor, status, repeated_rows(monitor) - repeated)
         show_results(monitor, alarms, status, by_chance, alarming.show, form)
         if report is not None:
-            write_report(report, monitor, alarms, status, inputs.data_of, by_chance)
+            source = names_of(files) if steps is None else steps.query
+            write_report(report, source, monitor, alarms, status, inputs.data_of, by_chance)
         save_and_page(monitor, sender, state)
     if fail_on_drift and len(alarms):
         raise typer.Exit(1)
 
 
-def _usual_reference(monitor: Monitor, inputs: Inputs, growing: bool) -> tuple[int, int]:
+def _usual_reference(monitor: Monitor, inputs: Inputs, growing: bool) -> tuple[int, int | None]:
     """The least and the most observations, from the length of the median stream."""
     length = int(np.median(inputs.lengths))
     least = 10 * monitor.options["batch_size"] if monitor.detector.observation_ndim == 2 else 100
     least = monitor.reference if growing else least
     rows = max(least, min(length // 5, 50 * least, max(5000, 10 * least)))
-    return rows, max(rows, LONGEST_REFERENCE if growing else min(length // 2, LONGEST_REFERENCE))
+    return rows, None if growing else max(rows, min(length // 2, LONGEST_REFERENCE))
 
 
 def _alarms(monitor: Monitor, inputs: Inputs) -> pl.DataFrame:

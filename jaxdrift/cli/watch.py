@@ -1,5 +1,6 @@
 """jaxdrift watch"""
 
+import contextlib
 import dataclasses
 from typing import Annotated
 
@@ -64,7 +65,9 @@ def watch(
     """Watch standard input, or Prometheus, and print alarms as JSON Lines."""
     chosen = MonitorOptions(detector, settings, run_length, reference, batch_size, seed, reading, alarming)
     check_querying(querying, reading)
-    with opened(chosen, state) as (monitor, new), alertmanager_for(monitor, alarming) as sender:
+    with opened(chosen, state) as (monitor, new), contextlib.ExitStack() as stack:
+        steps = Range(querying, monitor, state) if querying.prometheus else None
+        sender = stack.enter_context(alertmanager_for(monitor, alarming))
         reading = dataclasses.replace(chosen.reading_for(monitor), growing=state is not None)
         known = known_to(monitor)("")
         if new and chosen.reference_file:
@@ -73,18 +76,16 @@ def watch(
         if metrics_port is not None:
             watcher.serve_metrics(metrics_host, metrics_port)
         try:
-            if querying.prometheus is None:
+            if steps is None:
                 monitor.rewind(certain=replay)
                 _follow_stdin(watcher, reading, known)
             else:
-                follow(Range(querying, monitor, state), watcher, reading.counter, stop_requests())
+                follow(steps, watcher, reading.counter, stop_requests())
         except (ValueError, OSError):
             watcher.save()  # these leave the monitor as it was after its last update
             raise
         watcher.finish()
-        lines = f"{watcher.lines:,} line(s), {watcher.bad_lines:,} of them bad; " * (
-            querying.prometheus is None
-        )
+        lines = f"{watcher.lines:,} line(s), {watcher.bad_lines:,} of them bad; " * (steps is None)
         notify(f"{lines}{watcher.alarms:,} alarm(s).", None)
         if watcher.bad_lines and monitor.status().is_empty():
             raise ValueError("standard input: no line could be used")

@@ -1,6 +1,14 @@
 """What a set of alarms says about a fleet."""
 
+import datetime
+
 import polars as pl
+
+from jaxdrift.calibration.calibrate import NOTES
+
+NO_WEEKEND = (
+    "the reference is under a week, so weekends may alarm; one of 1w allows for them, and 2w learns them"
+)
 
 
 def ranked(alarms: pl.DataFrame) -> pl.DataFrame:
@@ -43,12 +51,25 @@ def overview(alarms: pl.DataFrame, status: pl.DataFrame, by_chance: float | None
         lines[1] += " The thresholds are not calibrated, so the share due to chance is unknown."
     else:
         lines[1] += (
-            f" With no drift at all, about {by_chance:,.{int(by_chance < 10)}f} would be expected; that "
-            "does not say which."
+            f" With no drift at all, about {by_chance:,.{int(by_chance < 10)}f} would be expected by chance."
         )
     if len(drifts) < len(alarms):
         lines.append(f"{_many(len(alarms) - len(drifts), 'jump')} in the share of missing values.")
     return lines
+
+
+def shortfalls(status: pl.DataFrame) -> dict[str, list[str]]:
+    """The streams whose alarms may not come at the rate asked for, under the reason."""
+    reasons = {text: pl.col("note") == note for note, text in NOTES.items()}
+    if status.schema.get("first_time") == pl.Datetime:
+        span = (pl.col("last_time") - pl.col("first_time")) * (pl.col("reference_rows") / pl.col("rows"))
+        reasons[NO_WEEKEND] = (
+            (pl.col("cycles") == "1d")
+            & pl.col("note").is_null()
+            & span.is_between(datetime.timedelta(days=1), datetime.timedelta(days=6.5))
+        )
+    found = {reason: status.filter(holds)["stream"].to_list() for reason, holds in reasons.items()}
+    return {reason: names for reason, names in found.items() if names}
 
 
 def outcomes(changes: pl.DataFrame, incidents: pl.DataFrame) -> list[str]:

@@ -31,7 +31,7 @@ def positions(ax: Axes, times: Any) -> np.ndarray:
     times = np.asarray(times)
     if times.dtype.kind != "M":
         return times.astype(float)
-    locator = matplotlib.dates.AutoDateLocator()
+    locator = matplotlib.dates.AutoDateLocator(minticks=3, maxticks=9)
     ax.xaxis.set(major_locator=locator, major_formatter=matplotlib.dates.ConciseDateFormatter(locator))
     return matplotlib.dates.date2num(times)
 
@@ -144,9 +144,16 @@ def fleet(alarms: Any, *, span: tuple[Any, Any] | None = None, ax: Axes | None =
         interpolation="none",
         extent=(low, high, len(names), 0),
     )
-    ax.figure.colorbar(
-        image, ax=ax, label="alarms in a cell", ticks=MaxNLocator(4, integer=True), fraction=0.025, pad=0.015
-    )
+    if counts.max() > 1:
+        ax.figure.colorbar(
+            image,
+            ax=ax,
+            label="alarms",
+            ticks=MaxNLocator(4, integer=True),
+            aspect=min(max(len(names), 6), 20),
+            fraction=0.025,
+            pad=0.015,
+        )
     if len(names) <= min(NAMED_ROWS, ax.bbox.height / ax.figure.dpi * 72 / 8):  # if 8-point labels fit
         labels = [printable(name if len(name) <= 36 else f"{name[:17]}…{name[-18:]}") for name in names]
         ax.set_yticks(np.arange(len(names)) + 0.5, labels, parse_math=False, fontsize=8)

@@ -15,7 +15,7 @@ from jaxdrift.plot import figures
 from jaxdrift.plot.images import image
 
 DRAWN, LISTED = 10, 200  # incidents with figures, and in each list of the others
-BAND = "#cfe6d2"
+BAND = "#5fac69"
 CLOSE = 100  # rows on each side of a change in its close-up, or two days if the stream has a cycle
 POINTS = 500
 
@@ -44,11 +44,16 @@ def _means(columns: np.ndarray, starts: np.ndarray) -> np.ndarray:
 def _against_band(ax: Axes, times: Any, values: np.ndarray, band: np.ndarray, daily: bool) -> np.ndarray:
     """Many rows are drawn as their means: by the day where that hides a cycle that is too fine to see."""
     x = figures.positions(figures.plain_axes(ax, 0), times)
-    starts = np.arange(0, len(x), -(-len(x) // POINTS))
-    if daily and x[-1] - x[0] > 25:
+    starts = np.arange(0, len(x), max(1, len(x) // POINTS))
+    by_day = daily and x[-1] - x[0] > 25
+    if by_day:
         starts = np.unique(np.floor(x - x[0]), return_index=True)[1]
     middle, y, low, high = _means(np.vstack([x, values, band]), starts)
-    ax.fill_between(middle, low, high, color=BAND, lw=0)
+    if not (values < 0).any():
+        low = np.maximum(low, 0)
+    ax.fill_between(middle, low, high, color=BAND, alpha=0.3, lw=0)
+    if len(x) > 1.5 * len(starts):
+        ax.set_ylabel("daily means" if by_day else f"means of {starts[1]:,} rows", fontsize=8)
     ax.plot(middle, y, color=figures.INK, lw=0.9)
     ax.margins(x=0)
     return x
@@ -124,6 +129,6 @@ def sections(monitor: Any, states: dict[str, Any], data: Mapping[str, Any], time
             "count": len(some),
             "lines": [line(row) for row in some.head(LISTED).iter_rows(named=True)],
         }
-        for title, some in (("Smaller incidents", others), ("Passed", passed))
+        for title, some in (("Smaller incidents", others), ("Passed, and back to usual", passed))
     ]
     return {"leading": leading, "folded": [each for each in folded if each["count"]]}

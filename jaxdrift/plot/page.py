@@ -13,7 +13,7 @@ import polars as pl
 from jaxdrift._core.files import write_atomically
 from jaxdrift._core.text import printable
 from jaxdrift.models.monitor import ModelMonitor
-from jaxdrift.monitor.summary import described, outcomes, overview, ranked
+from jaxdrift.monitor.summary import described, outcomes, overview, ranked, shortfalls
 from jaxdrift.plot import figures, incidents, models
 from jaxdrift.plot.images import image
 
@@ -25,6 +25,57 @@ def _when(alarm: dict[str, Any]) -> str:
     return (
         f"{alarm['time']}".split(".")[0] if hasattr(alarm.get("time"), "year") else f"row {alarm['index']:,}"
     )
+
+
+def _span(status: pl.DataFrame) -> Any:
+    """The first and the last time of the streams' rows, if they are known."""
+    if "first_time" not in status.columns:
+        return None
+    ends = pl.concat([status["first_time"], status["last_time"]]).drop_nulls().sort()
+    return ends[[0, -1]].to_numpy() if len(ends) else None
+
+
+def _cautions(status: pl.DataFrame) -> list[str]:
+    learning = status.filter(status="learning")["stream"].to_list()
+    reasons = {"not watched yet, since the reference is not complete": learning} | shortfalls(status)
+    return [
+        printable(f"{', '.join(names[:3])}{f' and {len(names) - 3:,} more' * (len(names) > 3)}: {reason}.")
+        for reason, names in reasons.items()
+        if names
+    ]
+
+
+def _rows(states: dict[str, Any], worst: pl.DataFrame, monitor: Any, timed: bool) -> list[list[Any]]:
+    """A row for each stream, with its largest change as it now stands, or without `monitor` its largest alarm."""
+    counts, largest = dict(worst["stream", "count"].iter_rows()), worst
+    if monitor is not None:
+        order = [pl.col("outcome") != "passed", "size"]
+        changes = monitor.changes().sort(order, descending=True, nulls_last=True, maintain_order=True)
+        largest = changes.unique("stream", keep="first", maintain_order=True)
+    largest_of, rows = {row["stream"]: row for row in largest.iter_rows(named=True)}, []
+    for name in largest_of | states:
+        state, change = states[name], largest_of.get(name, {})
+        size = None if change.get("size") is None else float(f"{min(change['size'], 1e9):.3g}")
+        words = (
+            state["status"]
+            + ", now back" * (change.get("outcome") == "passed")
+            + ", silent" * state["silent"]
+        )
+        starts = [change.get(column) for column in (("began_time", "time") if timed else ("began", "index"))]
+        began = next((incidents.when(time, timed) for time in starts if time is not None), "")
+        rows.append(
+            [
+                printable(name),
+                words,
+                counts.get(name, 0),
+                size,
+                printable(described(change)),
+                began,
+                state["rows"],
+                state["missing"],
+            ]
+        )
+    return rows
 
 
 def report(
@@ -77,19 +128,8 @@ def report(
             }
         )
 
-    largest_of = {row["stream"]: row for row in worst.iter_rows(named=True)}
-    rows = []
-    for name in [*largest_of, *(name for name in states if name not in largest_of)]:
-        state, alarm = states[name], largest_of.get(name, {})
-        size = None if alarm.get("size") is None else float(f"{min(alarm['size'], 1e9):.3g}")
-        words = state["status"] + ", silent" * state["silent"]
-        change = (printable(described(alarm)), _when(alarm)) if alarm else ("", "")
-        rows.append(
-            [printable(name), words, alarm.get("count", 0), size, *change, state["rows"], state["missing"]]
-        )
-
     named = min(len(worst), figures.NAMED_ROWS)
-    span = (0, status["rows"].max()) if "time" not in alarms.columns else None
+    span = _span(status) if "time" in alarms.columns else (0, status["rows"].max())
     glance = image(
         3.6 if len(worst) > named else 0.9 + 0.125 * named, partial(figures.fleet, alarms, span=span)
     )
@@ -107,7 +147,9 @@ def report(
         overview=lines,
         glance=glance,
         sections=sections,
-        rows=rows,
+        rows=_rows(states, worst, monitor, "time" in alarms.columns),
+        cautions=_cautions(status),
+        watched=status["status"].is_in(["watching", "drifted"]).any(),
         drifted=len(worst),
         **told,
     )

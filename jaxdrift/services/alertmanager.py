@@ -37,6 +37,7 @@ class Alertmanager:
         monitor: Whose incidents to send.
         resolve_after: An alert resolves when its incident has passed, or after this long.
         labels: Added to each new alert's `alertname` and `incident`, for routing.
+        source: What the streams measure, such as a query. It is an annotation, and ends each summary.
     """
 
     def __init__(
@@ -46,12 +47,14 @@ class Alertmanager:
         *,
         resolve_after: Any = RESOLVE_AFTER,
         labels: Mapping[str, str] | None = None,
+        source: str | None = None,
     ) -> None:
         self._monitor, self._lifetime, self._labels = (
             monitor,
             duration("resolve_after", resolve_after) / SECOND,
             dict(labels or {}),
         )
+        self._source = source
         for name, value in self._labels.items():
             if not re.fullmatch(r"[a-zA-Z_][a-zA-Z0-9_]*", name) or name == "incident" or not value:
                 raise ValueError(
@@ -101,7 +104,7 @@ class Alertmanager:
         )
         for key, alert in alerts.items():
             if key in rows:
-                alert["annotations"] = _annotations(rows[key], own[rows[key]["incident"],])
+                alert["annotations"] = _annotations(rows[key], own[rows[key]["incident"],], self._source)
             if not alert["over"] and (key not in rows or rows[key]["outcome"] == "passed"):
                 alert["over"] = changed = True
         return changed
@@ -163,7 +166,7 @@ def _when(value: Any) -> str:
     return value.isoformat(" ", "seconds") if isinstance(value, datetime.datetime) else f"{value:.10g}"
 
 
-def _annotations(incident: dict[str, Any], changes: pl.DataFrame) -> dict[str, str]:
+def _annotations(incident: dict[str, Any], changes: pl.DataFrame, source: str | None) -> dict[str, str]:
     largest = changes.sort(
         [pl.col("outcome") != "passed", "size"], descending=True, nulls_last=True, maintain_order=True
     )
@@ -173,10 +176,13 @@ def _annotations(incident: dict[str, Any], changes: pl.DataFrame) -> dict[str, s
         for row in largest.head(LISTED).to_dicts()
     ]
     where = incident["examples"][0][:300] if incident["streams"] == "1" else f"{incident['streams']} streams"
-    return {
-        "summary": printable(f"{where}: {incident['change']}"),
+    annotations = {
+        "summary": printable(f"{where}: {incident['change']}" + (f", in {source[:300]}" if source else "")),
         "description": "\n".join(lines + [f"and {len(changes) - LISTED:,} more"] * (len(changes) > LISTED)),
         "streams": str(changes["stream"].n_unique()),
         "began": _when(incident["began_time"]),
         "outcome": incident["outcome"],
-    } | ({} if incident["size"] is None else {"size": f"{min(incident['size'], 999):.3g}"})
+        "size": None if incident["size"] is None else f"{min(incident['size'], 999):.3g}",
+        "source": source,
+    }
+    return {name: text for name, text in annotations.items() if text}

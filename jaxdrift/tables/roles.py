@@ -18,6 +18,7 @@ Columns = dict[str, Any]
 
 _CALENDAR = {"year", "month", "day", "hour", "minute", "second"}
 RISES = "only rises"
+_FOR_WANT = "is used, for want of other numbers (--counter watches its rate)"
 _REASONS = {"clock": "a clock or a row number", "rising": RISES, "counter": "a running count"}
 
 
@@ -238,6 +239,8 @@ def infer_roles(
         judge.keep_some(columns)
     if len(roles.values) == 1 and roles.keys and options.use == "streams":
         judge.find_counted_metrics(columns)
+        if roles.counters:
+            roles.remarks = [remark for remark in roles.remarks if _FOR_WANT not in remark]
     return roles
 
 
@@ -333,9 +336,7 @@ class _Judge:
         roles.values = [name for name in left if roles.left_out[name] == RISES] or left
         for name in roles.values:
             why = roles.left_out.pop(name)
-            roles.remarks.append(
-                f"{name!r} ({why}) is used, for want of other numbers (--counter watches its rate)"
-            )
+            roles.remarks.append(f"{name!r} ({why}) {_FOR_WANT}")
 
     def find_counted_metrics(self, columns: Columns) -> None:
         """In a long table, the metrics that are running counts."""

@@ -33,8 +33,11 @@ def test_a_growing_log_and_its_labels_give_one_runs_alarms(command, log):
 
 def test_a_log_shorter_than_its_reference_is_refused(command, log):
     log[:3000].write_csv("log.csv")
-    outcome = command(LINE)
+    outcome = command(f"{LINE} --report r.html")
     assert outcome.status == 2 and "too few windows" in outcome.err
+    assert not outcome.out and not Path("r.html").exists()
+    assert command(f"{LINE} --report r.html --state s").status == 0
+    assert "No stream has been watched yet" in Path("r.html").read_text()
 
 
 @pytest.mark.slow

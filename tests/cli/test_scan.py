@@ -40,6 +40,16 @@ def test_the_default_explains_and_ranks(command):
     ]
 
 
+def test_a_reference_with_no_weekend_is_said_on_the_terminal_and_in_the_report(command):
+    steps = np.arange(14 * 288)
+    counts = np.random.default_rng(0).poisson(100 + 50 * np.sin(2 * np.pi * steps / 288))
+    pl.DataFrame({"time": 1_767_571_200 + 300 * steps, "hits": counts}).write_csv("t.csv")
+    assert "'hits': the reference is under a week" in command("scan t.csv --report r.html").err
+    page = Path("r.html").read_text()
+    assert "weekends may alarm" in page and "<title>Drift report: t.csv" in page
+    assert "weekend" not in command("scan t.csv --reference 1w").err
+
+
 def test_a_reference_may_be_another_file(command):
     noise = np.random.default_rng(0).normal(size=600)
     np.save("before.npy", noise[:550]), np.save("after.npy", noise[550:] + 4)

@@ -83,6 +83,7 @@ def test_the_report_leads_with_incidents_and_folds_what_passed(tmp_path):
         assert page.inner_text(".incident h3").startswith("5 streams: level up lasting")
         assert HOSTILE in page.inner_text(".incident") and page.locator(".incident img").count() == 3
         assert not page.locator(".folded li").is_visible()
-        page.get_by_text("Passed (1)").click()
+        page.get_by_text("Passed, and back to usual (1)").click()
         assert "f: level down" in page.inner_text(".folded li")
+        assert "drifted, now back" in page.inner_text("tbody tr:has(td:text-is('f'))")
         browser.close()

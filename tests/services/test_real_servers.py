@@ -137,6 +137,7 @@ def test_an_incident_pages_once_and_resolves_through_crashes_and_outages(tmp_pat
 
     assert statuses() == ["firing", "resolved"] and watch.returncode == 0
     last = json.loads(notifications[-1][1])["alerts"][0]["annotations"]
+    assert last["source"] == "load" and last["summary"].endswith(", in load")
     assert last["streams"] == "50" and json.dumps(HOSTILE)[:-1] in last["description"]
     alarms = {(alarm["stream"], alarm["index"]): alarm for alarm in map(json.loads, printed)}
     assert sorted(name for (name, _), alarm in alarms.items() if alarm["change"] == "level up") == sorted(
