@@ -16,9 +16,9 @@ from jaxdrift.monitor.frame_reader import Choice, FrameReader
 from jaxdrift.monitor.monitor import Monitor
 from jaxdrift.tables.files import PIECE_CELLS
 from jaxdrift.tables.folders import open_tables
+from jaxdrift.tables.known import Known
 from jaxdrift.tables.options import Options
 from jaxdrift.tables.raw import Notes
-from jaxdrift.tables.roles import Known
 from jaxdrift.tables.schema import Schema
 from jaxdrift.tables.streams import STREAM, as_update
 from jaxdrift.tables.table import Table

@@ -143,5 +143,7 @@ def write_report(
     from jaxdrift.plot import incidents, page  # matplotlib is slow to import
 
     data = data_of(incidents.drawn_streams(monitor))
-    page.report(path, alarms, status, data, title=f"Drift report: {source}", by_chance=by_chance, monitor=monitor)
+    page.report(
+        path, alarms, status, data, title=f"Drift report: {source}", by_chance=by_chance, monitor=monitor
+    )
     notify(f"wrote {path}")

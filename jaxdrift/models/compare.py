@@ -10,10 +10,11 @@ from jaxdrift._core.parameters import check_choice, check_number
 from jaxdrift.inference.compare import Comparison, compare_frames
 from jaxdrift.models.sources import as_names, source_of
 from jaxdrift.tables.cells import as_text
+from jaxdrift.tables.known import Known
 from jaxdrift.tables.numbers import look_numeric
 from jaxdrift.tables.options import Options
 from jaxdrift.tables.reader import Source
-from jaxdrift.tables.roles import RISES, Known, some
+from jaxdrift.tables.roles import RISES, some
 from jaxdrift.twosample.estimator import Estimator
 from jaxdrift.twosample.pvalues import METHODS
 

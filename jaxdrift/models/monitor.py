@@ -18,8 +18,8 @@ from jaxdrift.models.streams import DEPENDENCE, ERROR, ROWS, Streams
 from jaxdrift.models.telling import Teller, errors_first
 from jaxdrift.monitor import checkpoint
 from jaxdrift.monitor.monitor import Monitor
+from jaxdrift.tables.known import Known
 from jaxdrift.tables.options import Options
-from jaxdrift.tables.roles import Known
 
 RUN_LENGTH = 20_000  # with 30 streams and daily windows, a false alarm for each model in about two years
 _MONITORING = "run_length", "false_alarms", "min_change", "cycles", "timezone"

@@ -6,9 +6,9 @@ from typing import Any
 
 from jaxdrift.monitor.frames import as_polars, is_frame
 from jaxdrift.tables.folders import open_table
+from jaxdrift.tables.known import NOTHING_KNOWN, Known
 from jaxdrift.tables.options import Options
 from jaxdrift.tables.reader import Source
-from jaxdrift.tables.roles import NOTHING_KNOWN, Known
 
 
 def source_of(name: str, data: Any, options: Options, known: Known = NOTHING_KNOWN) -> Source:

@@ -23,8 +23,9 @@ from jaxdrift.monitor.counters import named_counters
 from jaxdrift.monitor.frames import Frame, as_frame
 from jaxdrift.tables.cells import holds_numbers
 from jaxdrift.tables.clock_changes import in_file_order
+from jaxdrift.tables.known import Known
 from jaxdrift.tables.options import Options
-from jaxdrift.tables.roles import Known, infer_roles
+from jaxdrift.tables.roles import infer_roles
 
 ONLY_STREAM = "stream"  # the name of a frame's one stream of vectors
 SAMPLE_CELLS = 2**22

@@ -9,6 +9,7 @@ import polars as pl
 
 from jaxdrift.tables.json_lines import JsonLinesParser, flat
 from jaxdrift.tables.raw import Notes, Raw, refuse
+from jaxdrift.tables.replies import reply_rows
 
 DOCUMENT_LIMIT = 2**28  # characters
 _MARKED = re.compile(
@@ -27,63 +28,6 @@ def is_document(text: str, final: bool) -> bool:
         return False
     by_column = final and not rest.strip() and re.match(r'\{\s*"[^"]*"\s*:\s*(\[[^\]]*,|\{\s*"\d+")', first)
     return bool(by_column or _MARKED.search(text, 0, 4096))
-
-
-def series_name(labels: dict[str, str]) -> str:
-    """A Prometheus series as PromQL writes it, with its labels sorted."""
-    pairs = [
-        f"{name}={json.dumps(labels[name], ensure_ascii=False)}"
-        for name in sorted(labels)
-        if name != "__name__"
-    ]
-    name = labels.get("__name__", "")
-    return name + "{" + ",".join(pairs) + "}" if pairs or not name else name
-
-
-def _long(series: list[tuple[str, list[Any], list[Any]]]) -> Raw:
-    """From each stream's name, times and values."""
-    if any(len(times) != len(values) for _, times, values in series):
-        raise ValueError("a series has unequal numbers of times and values")
-    columns: dict[str, list[Any]] = {
-        "time": [str(time) for _, times, _ in series for time in times],
-        "stream": [name for name, times, _ in series for _ in times],
-        "value": [None if value is None else str(value) for _, _, values in series for value in values],
-    }
-    return Raw(
-        pl.DataFrame(columns, dict.fromkeys(columns, pl.String)),
-        np.arange(len(columns["time"])),
-        unit="point",
-    )
-
-
-def _prometheus(reply: dict[str, Any], notes: Notes) -> Raw:
-    if reply.get("status") == "error":
-        raise ValueError(f"it is an error from Prometheus: {reply.get('error')}")
-    for warning in reply.get("warnings", ()):
-        notes.add(f"Prometheus warned, so the reply may be partial: {warning}")
-    series = []
-    for each in reply.get("data", reply)["result"]:
-        points = each.get("values") or ([each["value"]] if "value" in each else [])
-        if not points:
-            notes.add("series of native histograms are left out")
-        series.append(
-            (series_name(each["metric"]), [point[0] for point in points], [point[1] for point in points])
-        )
-    return _long(series)
-
-
-def _cloudwatch(reply: dict[str, Any], notes: Notes) -> Raw:
-    results = reply["MetricDataResults"]
-    if reply.get("NextToken") or any(each.get("StatusCode", "Complete") != "Complete" for each in results):
-        notes.add("CloudWatch marked the reply as partial")
-    ids = {(each.get("Label"), each["Id"]) for each in results}
-    labelled = len({label for label, _ in ids if label}) == len(ids)
-    names = [
-        each["Label"] if labelled else f"{each['Id']}/{each.get('Label', '')}".rstrip("/") for each in results
-    ]
-    return _long(
-        [(name, each["Timestamps"], each["Values"]) for name, each in zip(names, results, strict=True)]
-    )
 
 
 def _records(value: Any) -> list[Any]:
@@ -142,14 +86,7 @@ class DocumentParser:
             ) from None
 
     def _rows(self, value: Any) -> Raw:
-        if isinstance(value, dict):
-            if (
-                "errorType" in value
-                or "resultType" in value
-                or (isinstance(value.get("data"), dict) and "resultType" in value["data"])
-            ):
-                return _prometheus(value, self.notes)
-            if "MetricDataResults" in value:
-                return _cloudwatch(value, self.notes)
+        if (reply := reply_rows(value, self.notes)) is not None:
+            return reply
         rows = [flat(row) for row in _records(value)]
         return JsonLinesParser(self.notes, refuse).framed(rows, range(len(rows)))._replace(unit="row")

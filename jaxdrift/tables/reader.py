@@ -13,9 +13,9 @@ import polars as pl
 from jaxdrift._core.durations import HOUR
 from jaxdrift.tables.clock_changes import may_repeat
 from jaxdrift.tables.files import PIECE_CELLS, naming, raw_pieces
+from jaxdrift.tables.known import NOTHING_KNOWN, Known
 from jaxdrift.tables.options import CellError, Options
 from jaxdrift.tables.raw import Notes, Raw
-from jaxdrift.tables.roles import NOTHING_KNOWN, Known
 from jaxdrift.tables.schema import Schema, for_same_streams, infer_schema
 from jaxdrift.tables.table import Table, Typing
 

@@ -1,20 +1,19 @@
 """Giving each column of a table one role. Files, standard input and frames all go by these rules."""
 
 import dataclasses
-from collections.abc import Container, Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from jaxdrift.tables.keys import KeySearch, codes_of, joined_codes
-from jaxdrift.tables.names import COUNTER, EPOCH, ID, KEY_NAMES, STAMP, TIME_NAMES, named_like
+from jaxdrift.tables.known import NOTHING_KNOWN, Known
+from jaxdrift.tables.names import COUNTER, ID, KEY_NAMES, named_like
 from jaxdrift.tables.options import Options
 from jaxdrift.tables.rising import rising_kind
-from jaxdrift.tables.times import look_like_digit_dates
-
-# A sample of each column: a float64 array of numbers, or a series of dates, of text, or of anything else.
-Columns = dict[str, Any]
+from jaxdrift.tables.samples import Columns, is_dates, is_numbers, is_text, is_whole
+from jaxdrift.tables.time_column import choose_time, is_timelike
 
 _CALENDAR = {"year", "month", "day", "hour", "minute", "second"}
 RISES = "only rises"
@@ -52,107 +51,9 @@ class Roles:
         return "; ".join(parts) or None
 
 
-class Known(NamedTuple):
-    """What a monitor that has already had rows fixes."""
-
-    stored: dict[str, Any] | None = None  # None if those rows were taken before roles were stored
-    streams: Sequence[str] = ()
-    watched: Container[str] = ()  # the columns that it may have streams for
-
-    @classmethod
-    def of(cls, stored: dict[str, Any] | None, streams: Sequence[str]) -> "Known":
-        ends = {name.split("/", cuts)[-1] for name in streams for cuts in range(name.count("/") + 1)}
-        return cls(stored, streams, ends)
-
-    @property
-    def running(self) -> bool:
-        return bool(self.streams)
-
-    def get(self, name: str, default: Any) -> Any:
-        return (self.stored or {}).get(name, default)
-
-
-NOTHING_KNOWN = Known()
-
-
 def some(items: Iterable[str]) -> str:
     every = list(items)
     return ", ".join(every[:8]) + f" and {len(every) - 8:,} more" * (len(every) > 8)
-
-
-def is_numbers(column: Any) -> bool:
-    return isinstance(column, np.ndarray)
-
-
-def is_dates(column: Any) -> bool:
-    return not is_numbers(column) and column.dtype in (pl.Datetime, pl.Date)
-
-
-def is_text(column: Any) -> bool:
-    return not is_numbers(column) and column.dtype == pl.String
-
-
-def _is_whole(column: Any) -> bool:
-    return (
-        is_numbers(column) and bool(np.isfinite(column).any()) and not (column[np.isfinite(column)] % 1).any()
-    )
-
-
-def _is_epoch(values: np.ndarray) -> bool:
-    """Whether all are times from 1998 to 2096, in seconds or a smaller unit."""
-    known = values[np.isfinite(values)]
-    return len(known) > 0 and any(
-        9e8 * unit < known.min() <= known.max() < 4e9 * unit for unit in (1, 1e3, 1e6, 1e9)
-    )
-
-
-def _is_timelike(name: str, values: np.ndarray, first: bool) -> bool:
-    """Whether the numbers are times since 1970, or dates as digits."""
-    if not (len(values) and values[-1] > 1e5):
-        return False
-    steps = np.diff(values[np.isfinite(values)])
-    ordered = len(steps) > 1 and steps.any() and min((steps < 0).mean(), (steps > 0).mean()) <= 0.1
-    if named_like(STAMP, name) or (
-        ordered and (named_like(EPOCH, name) or (first and (name == "0" or named_like(ID, name))))
-    ):
-        return _is_epoch(values) or look_like_digit_dates(values)
-    return bool(ordered) and len(steps) > 20 and look_like_digit_dates(values)
-
-
-def choose_time(columns: Columns, options: Options, known: Known, remarks: list[str]) -> str | None:
-    if options.time is not None:
-        return None if options.time == "none" else options.time
-    if known.get("time", "\0") in (None, *columns):
-        return known.get("time", None)
-    taken = {*options.stream, *options.value, *options.category, *known.get("left_out", ())}
-    free = [name for name in columns if name not in taken]
-    named = [name for name in free if name.lower() in TIME_NAMES | {"epoch", "time_ms", "unix_time"}]
-    dated = [name for name in [*named, *free] if is_dates(columns[name])]
-    if dated:
-        return next(
-            (name for name in dated if (known.running and not known.stored) or columns[name].n_unique() > 1),
-            dated[0],
-        )
-    for name in (
-        sorted(named, key=lambda name: name.lower() == "epoch" and not known.running)
-        if len(columns) > 1
-        else ()
-    ):
-        values = columns[name][np.isfinite(columns[name])] if is_numbers(columns[name]) else np.zeros(0)
-        if name.lower() != "date" or (np.diff(values) >= 0).all() or (values >= 1e4).all():
-            if name not in known.watched:
-                return name
-        else:
-            remarks.append(f"{name!r} holds small numbers out of order, so it is not the time (--time)")
-    for name in free if len(columns) > 1 else ():
-        if (
-            is_numbers(columns[name])
-            and name not in known.watched
-            and _is_timelike(name, columns[name], name == free[0])
-        ):
-            remarks.append(f"{name!r} is the time (--time none)")
-            return name
-    return None
 
 
 def _choose_keys(
@@ -173,7 +74,7 @@ def _choose_keys(
     ] * (len(columns) > 1)
     if known.running or options.use in ("table", "log") or not (texts or times is not None):
         return named
-    wholes = {n: c for n, c in list(free.items())[:200] if n not in named and _is_whole(c)}
+    wholes = {n: c for n, c in list(free.items())[:200] if n not in named and is_whole(c)}
     candidates = texts | {name: pl.Series(free[name]) for name in named if name not in texts}
     numbers = [
         n
@@ -309,14 +210,14 @@ class _Judge:
     def _kind(self, name: str, values: np.ndarray) -> str | None:
         if not np.isfinite(values).any():
             return "id" if name.lower().startswith("unnamed") else None
-        if named_like(ID, name) and _is_whole(values) and not name.lower().startswith("unnamed"):
+        if named_like(ID, name) and is_whole(values) and not name.lower().startswith("unnamed"):
             return "code" if len(np.unique(values)) < min(len(values) / 4, 1000) else "id"
-        if named_like(ID, name) and _is_whole(values) and (np.diff(values[np.isfinite(values)]) > 0).all():
+        if named_like(ID, name) and is_whole(values) and (np.diff(values[np.isfinite(values)]) > 0).all():
             return "clock"
         dated = self.time is not None and is_dates(self.time)
         if dated and name.lower() in _CALENDAR and (getattr(self.time.dt, name.lower())() == values).all():
             return "clock"
-        if _is_timelike(name, values, False):
+        if is_timelike(name, values, False):
             return "clock"
         first = self.order[:2000]
         if (np.diff(values[first]) < 0)[np.diff(self.streams[:2000]) == 0].sum() > 500 and values[1] - values[

@@ -9,10 +9,13 @@ import numpy as np
 import polars as pl
 
 from jaxdrift.tables import cells
+from jaxdrift.tables.known import Known
 from jaxdrift.tables.numbers import decimal_mark
 from jaxdrift.tables.options import CellError, Options, TooLittleError
 from jaxdrift.tables.raw import RARE_CELLS, RARE_NAMES, Notes
-from jaxdrift.tables.roles import Known, Roles, choose_time, infer_roles, is_numbers, some
+from jaxdrift.tables.roles import Roles, infer_roles, some
+from jaxdrift.tables.samples import is_numbers
+from jaxdrift.tables.time_column import choose_time
 from jaxdrift.tables.times import TimeFormat, parse_times, time_format
 
 

@@ -1,0 +1,66 @@
+"""Finding the column that holds a table's times."""
+
+import numpy as np
+
+from jaxdrift.tables.known import Known
+from jaxdrift.tables.names import EPOCH, ID, STAMP, TIME_NAMES, named_like
+from jaxdrift.tables.options import Options
+from jaxdrift.tables.samples import Columns, is_dates, is_numbers
+from jaxdrift.tables.times import look_like_digit_dates
+
+
+def _is_epoch(values: np.ndarray) -> bool:
+    """Whether all are times from 1998 to 2096, in seconds or a smaller unit."""
+    known = values[np.isfinite(values)]
+    return len(known) > 0 and any(
+        9e8 * unit < known.min() <= known.max() < 4e9 * unit for unit in (1, 1e3, 1e6, 1e9)
+    )
+
+
+def is_timelike(name: str, values: np.ndarray, first: bool) -> bool:
+    """Whether the numbers are times since 1970, or dates as digits."""
+    if not (len(values) and values[-1] > 1e5):
+        return False
+    steps = np.diff(values[np.isfinite(values)])
+    ordered = len(steps) > 1 and steps.any() and min((steps < 0).mean(), (steps > 0).mean()) <= 0.1
+    if named_like(STAMP, name) or (
+        ordered and (named_like(EPOCH, name) or (first and (name == "0" or named_like(ID, name))))
+    ):
+        return _is_epoch(values) or look_like_digit_dates(values)
+    return bool(ordered) and len(steps) > 20 and look_like_digit_dates(values)
+
+
+def choose_time(columns: Columns, options: Options, known: Known, remarks: list[str]) -> str | None:
+    if options.time is not None:
+        return None if options.time == "none" else options.time
+    if known.get("time", "\0") in (None, *columns):
+        return known.get("time", None)
+    taken = {*options.stream, *options.value, *options.category, *known.get("left_out", ())}
+    free = [name for name in columns if name not in taken]
+    named = [name for name in free if name.lower() in TIME_NAMES | {"epoch", "time_ms", "unix_time"}]
+    dated = [name for name in [*named, *free] if is_dates(columns[name])]
+    if dated:
+        return next(
+            (name for name in dated if (known.running and not known.stored) or columns[name].n_unique() > 1),
+            dated[0],
+        )
+    for name in (
+        sorted(named, key=lambda name: name.lower() == "epoch" and not known.running)
+        if len(columns) > 1
+        else ()
+    ):
+        values = columns[name][np.isfinite(columns[name])] if is_numbers(columns[name]) else np.zeros(0)
+        if name.lower() != "date" or (np.diff(values) >= 0).all() or (values >= 1e4).all():
+            if name not in known.watched:
+                return name
+        else:
+            remarks.append(f"{name!r} holds small numbers out of order, so it is not the time (--time)")
+    for name in free if len(columns) > 1 else ():
+        if (
+            is_numbers(columns[name])
+            and name not in known.watched
+            and is_timelike(name, columns[name], name == free[0])
+        ):
+            remarks.append(f"{name!r} is the time (--time none)")
+            return name
+    return None
