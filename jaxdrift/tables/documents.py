@@ -1,4 +1,4 @@
-"""Whole JSON documents: saved replies of Prometheus and CloudWatch, and what data-frame libraries write."""
+"""Whole JSON documents: what data-frame libraries write, and saved replies of monitoring systems."""
 
 import json
 import re
@@ -13,7 +13,11 @@ from jaxdrift.tables.replies import reply_rows
 
 DOCUMENT_LIMIT = 2**28  # characters
 _MARKED = re.compile(
-    r'"(resultType|MetricDataResults|Datapoints|errorType)"\s*:|"(columns|data)"\s*:\s*\[\s*[\["{]'
+    r'"(resultType|MetricDataResults|Datapoints|errorType|pointlist)"\s*:|"(columns|data)"\s*:\s*\[\s*[\["{]'
+)
+# VictoriaMetrics exports a line for each series, which is read as a list of them.
+_SERIES_LINE = re.compile(
+    r'\s*\{\s*"metric"\s*:\s*\{[^\n]*?\}\s*,\s*"values"\s*:\s*\[[^\]\n]*\]\s*,\s*"timestamps"'
 )
 
 
@@ -22,12 +26,12 @@ def is_document(text: str, final: bool) -> bool:
     if not re.match(r"\s*(\[\s*[\[{]|\{)", text):
         return False
     first, _, rest = text.lstrip().partition("\n")
-    if first.strip() in ("{", "[") or first[0] == "[":
+    if first.strip() in ("{", "[") or first[0] == "[" or _SERIES_LINE.match(first):
         return True
     if rest.lstrip()[:1] == "{":
         return False
-    by_column = final and not rest.strip() and re.match(r'\{\s*"[^"]*"\s*:\s*(\[[^\]]*,|\{\s*"\d+")', first)
-    return bool(by_column or _MARKED.search(text, 0, 4096))
+    layouts = r'\{\s*"(\d[^"]*"\s*:\s*\{|[^"]*"\s*:\s*(\[[^\]]*,|\{\s*"\d))'  # by row, or by column
+    return bool((final and not rest.strip() and re.match(layouts, first)) or _MARKED.search(text, 0, 4096))
 
 
 def _records(value: Any) -> list[Any]:
@@ -46,12 +50,14 @@ def _records(value: Any) -> list[Any]:
         return lists[0]
     if all(isinstance(column, list) for column in value.values()):
         return [dict(zip(value, row, strict=True)) for row in zip(*value.values(), strict=True)]
+    if all(name[:1].isdecimal() for name in value) and not all(
+        at[:1].isdecimal() for row in value.values() for at in row
+    ):
+        return [{"index": at} | row for at, row in value.items()]
     by_index: dict[str, dict[str, Any]] = {}
     for name, column in value.items():
         for at, cell in column.items():
             by_index.setdefault(at, {"index": at})[name] = cell
-    if all(name.isdecimal() for name in value) and not all(at.isdecimal() for at in by_index):
-        return [{"index": at} | row for at, row in value.items()]
     return list(by_index.values())
 
 
@@ -71,9 +77,12 @@ class DocumentParser:
             )
         if not final:
             return Raw(pl.DataFrame(), np.zeros(0, int))
+        text = "".join(self.pieces)
+        if _SERIES_LINE.match(text):
+            text = "[" + re.sub(r"\n(?=\s*\{)", ",\n", text.strip()) + "]"
         try:
             # Numbers stay text, so that long keys keep their digits.
-            value = json.loads("".join(self.pieces), parse_float=str, parse_int=str, parse_constant=str)
+            value = json.loads(text, parse_float=str, parse_int=str, parse_constant=str)
         except (json.JSONDecodeError, RecursionError) as error:
             raise ValueError(
                 f"it is not JSON ({getattr(error, 'msg', 'nested too deeply')}, line {getattr(error, 'lineno', 1)})"
@@ -81,9 +90,7 @@ class DocumentParser:
         try:
             return self._rows(value)
         except (KeyError, TypeError, AttributeError, IndexError, RecursionError):
-            raise ValueError(
-                "it is JSON, but neither a table nor a reply of Prometheus or CloudWatch"
-            ) from None
+            raise ValueError("it is JSON, but neither a table nor a list of time series") from None
 
     def _rows(self, value: Any) -> Raw:
         if (reply := reply_rows(value, self.notes)) is not None:

@@ -66,15 +66,30 @@ def _cloudwatch(reply: dict[str, Any], notes: Notes) -> Raw:
     )
 
 
+def _series(each: dict[str, Any]) -> tuple[str, list[Any], list[Any]]:
+    """One series of VictoriaMetrics, Graphite or Datadog."""
+    if "timestamps" in each:
+        return series_name(each["metric"]), each["timestamps"], each["values"]
+    if "datapoints" in each:
+        return (
+            each["target"],
+            [point[1] for point in each["datapoints"]],
+            [point[0] for point in each["datapoints"]],
+        )
+    name = each.get("expression") or f"{each['metric']}{{{each.get('scope', '*')}}}"
+    return name, [point[0] for point in each["pointlist"]], [point[1] for point in each["pointlist"]]
+
+
 def reply_rows(value: Any, notes: Notes) -> Raw | None:
     """The rows of a parsed JSON document, or None if it is no such reply."""
     if isinstance(value, dict):
-        if (
-            "errorType" in value
-            or "resultType" in value
-            or (isinstance(value.get("data"), dict) and "resultType" in value["data"])
-        ):
+        inner = value["data"] if isinstance(value.get("data"), dict) else value
+        if "errorType" in value or "resultType" in inner:
             return _prometheus(value, notes)
         if "MetricDataResults" in value:
             return _cloudwatch(value, notes)
+        value = value.get("series")
+    first = value[0] if isinstance(value, list) and value and isinstance(value[0], dict) else {}
+    if any(isinstance(first.get(key), list) for key in ("timestamps", "datapoints", "pointlist")):
+        return _long(list(map(_series, value)))
     return None
