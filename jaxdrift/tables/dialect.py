@@ -86,13 +86,29 @@ def _is_numbered(row: list[str], below: list[list[str]]) -> bool:
     return cells == list(map(str, range(len(cells)))) and (len(cells) > 3 or (len(cells) > 1 and not whole))
 
 
+def _is_setting(rows: list[list[str]]) -> bool:
+    """Whether the first of `rows` is one of a few with just a word and its value, above a header with no gap."""
+    for count, row in enumerate(rows[:12]):
+        if "".join(row[2:]).strip() or is_data(row[:1]).any():
+            return (
+                count > 0
+                and all(row)
+                and not is_data(row).any()
+                and any(is_data(each).any() for each in rows[count + 1 : count + 3])
+            )
+    return False
+
+
 def _titles(rows: list[list[str]], width: int) -> int:
     """How many of the first rows are a title or comments."""
     for count, cells in enumerate(rows[:-1]):
         if len(cells) == width > 1 and "".join(cells[1:]).strip():
             # A row that names groups of columns has gaps, which the header under it fills.
+            # Or it is a setting, such as "Year,2024", above a full header.
             below = rows[count + 1]
-            if all(cells[1:]) or not all(below) or is_data(cells + below).any():
+            if all(cells[1:]) or not (
+                (all(below) and not is_data(cells + below).any()) or _is_setting(rows[count:])
+            ):
                 return count
             continue
         alone = (
@@ -114,7 +130,7 @@ def _titles(rows: list[list[str]], width: int) -> int:
 
 def _unit_rows(rows: list[list[str]]) -> int:
     """How many rows under a header hold words over every column of numbers, such as units."""
-    for count, row in enumerate(rows[:4]):
+    for count, row in enumerate(rows[:6]):
         data = is_data(row)
         if data.any() or len(row) < 2:
             above = [each[i] for each in rows[:count] if len(each) == len(row) for i in data.arg_true()]
@@ -153,7 +169,14 @@ def dialect_of(text: str, options: Options, notes: Notes) -> CsvDialect:
         return CsvDialect(delimiter, list(map(str, range(len(first)))), False, at)
     if units := _unit_rows(below):
         at = sample[titles + units][0]
-        notes.add(f"{units} line(s) of words under the header were skipped, up to line {at + 1}")
+        labels = [row for row in below[:units] if row[0] == "Label" and len(row) == len(first)]
+        if labels:  # as CloudWatch writes them, under its ids
+            first = ["time", *labels[0][1:]] if len(set(labels[0])) == len(first) else first
+        if len(set(filter(None, first))) < len(list(filter(None, first))):
+            first = ["/".join(filter(None, cells)) for cells in zip(first, *below[:units], strict=False)]
+            notes.add(f"the columns are named by {units + 1} lines, up to line {at + 1}")
+        else:
+            notes.add(f"{units} line(s) of words under the header were skipped, up to line {at + 1}")
     height = 1 + sum(cell.count("\n") for cell in rows[titles + units])
     return CsvDialect(delimiter, column_names(first), True, at + height)
 
