@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxdrift.tables.numbers import TRUTH, is_missing, look_numeric, parse_numbers, trimmed
+from jaxdrift.tables.numbers import TRUTH, is_missing, is_no_reading, look_numeric, parse_numbers, trimmed
 from jaxdrift.tables.times import look_like_dates
 from jaxdrift.tables.units import parse_in_unit, unit_of
 
@@ -45,6 +45,8 @@ def kind_of(column: pl.Series, samples: bool) -> tuple[str, str | None]:
     numbers = column.cast(pl.Float64, strict=False)
     if numbers.null_count() == column.null_count():
         return "plain", None
+    if not samples and numbers.count():
+        column = column.set(is_no_reading(column), None)
     cells = known_cells(column)
     if look_like_dates(cells).sum() > len(cells) / 2:
         return "dates", None

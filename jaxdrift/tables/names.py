@@ -16,9 +16,12 @@ STAMP = re.compile(
 EPOCH = re.compile(r".*(time|date|clock).*|t")
 ID = re.compile(r"(.* )?(id|uuid|guid)|index|idx|row( n[a-z]*)?|unnamed( \d+)?|index level \d+|level 0|seq")
 METRIC = re.compile(
-    r"(.* )?(metric|measurement|measure|field|variable|series|sensor|tag|channel|kpi)( name| id| key)?"
+    r"(.* )?(metric|measurement|measure|field|variable|series|sensor|tag|channel|kpi|entity)( name| id| key)?"
 )
 DESCRIPTION = re.compile(r"(.* )?(units?|description|type|help)")
+PART = re.compile(r"gpu|core|cpu|rank|node|device|worker|shard|sensor|channel|port")
+VALUE = re.compile(r"(metric |data )?value")
+SCHEDULE = re.compile(r"(.* )?(learning rate|lr)( .*)?")
 COUNTER = re.compile(r".*\b(total|count|counter|sum|cumulative|bucket)\b.*")
 
 

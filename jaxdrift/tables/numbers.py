@@ -18,6 +18,8 @@ MISSING = [
     "", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none", "nil", "missing",
     "-", "--", "\u2013", "\u2014", "?", ".", "\\n", "[n/a]", "undefined", *ERRORS,
 ]  # fmt: skip
+# Missing among numbers, but among categories they are categories.
+NO_READING = ["unavailable", "unknown", "no data", "[not supported]", "[unknown error]"]
 TRUTH = {"true": "1", "yes": "1", "t": "1", "y": "1", "false": "0", "no": "0", "f": "0", "n": "0"}
 _GROUPED = (
     r"^[+-]?(?:[1-9]\d{{0,2}}(?:{0}\d{{3}})+|[1-9]\d?(?:{0}\d\d)+{0}\d{{3}})(?:{1}\d*)?$"  # also by lakhs
@@ -34,6 +36,10 @@ def trimmed(column: pl.Series) -> pl.Series:
 
 def is_missing(column: pl.Series) -> pl.Series:
     return trimmed(column).str.to_lowercase().is_in(MISSING).fill_null(True)
+
+
+def is_no_reading(column: pl.Series) -> pl.Series:
+    return trimmed(column).str.to_lowercase().is_in(NO_READING).fill_null(False)
 
 
 def _tidy(column: pl.Series) -> pl.Series:
@@ -102,7 +108,7 @@ def _parse_written(column: pl.Series, decimal: str) -> tuple[pl.Series, pl.Serie
     )
     numbers = text.cast(pl.Float64, strict=False).set(~fits.fill_null(False), None).fill_nan(None)
     numbers = (numbers / 100).zip_with(percent.fill_null(False), numbers)
-    return numbers.alias(column.name), numbers.is_null() & ~is_missing(column)
+    return numbers.alias(column.name), numbers.is_null() & ~is_missing(column) & ~is_no_reading(column)
 
 
 def look_numeric(cells: pl.Series) -> pl.Series:

@@ -42,3 +42,10 @@ def rising_kind(name: str, values: np.ndarray, streams: np.ndarray) -> str | Non
             return "clock" if even else "counter"
     few = len(steps) < EVIDENCE * (1 + np.count_nonzero(~same))
     return "unsure" if few and not falls.any() and (counted or len(rises) == len(steps) > 0) else None
+
+
+def is_schedule(values: np.ndarray) -> bool:
+    """Whether the values move without noise, as those that a program sets do."""
+    steps = np.diff(values[np.isfinite(values)])
+    directions = np.sign(steps[steps != 0])
+    return len(directions) > 0 and int(np.count_nonzero(np.diff(directions))) <= 0.1 * len(steps)

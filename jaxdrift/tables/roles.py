@@ -9,16 +9,21 @@ import polars as pl
 
 from jaxdrift.tables.keys import KeySearch, codes_of, joined_codes
 from jaxdrift.tables.known import NOTHING_KNOWN, Known
-from jaxdrift.tables.names import COUNTER, ID, KEY_NAMES, named_like
+from jaxdrift.tables.names import COUNTER, ID, KEY_NAMES, SCHEDULE, VALUE, named_like
 from jaxdrift.tables.options import Options
-from jaxdrift.tables.rising import rising_kind
+from jaxdrift.tables.rising import is_schedule, rising_kind
 from jaxdrift.tables.samples import Columns, is_dates, is_numbers, is_text, is_whole
 from jaxdrift.tables.time_column import choose_time, is_timelike
 
 _CALENDAR = {"year", "month", "day", "hour", "minute", "second"}
 RISES = "only rises"
 _FOR_WANT = "is used, for want of other numbers (--counter watches its rate)"
-_REASONS = {"clock": "a clock or a row number", "rising": RISES, "counter": "a running count"}
+_REASONS = {
+    "clock": "a clock or a row number",
+    "rising": RISES,
+    "counter": "a running count",
+    "schedule": "a learning rate",
+}
 
 
 @dataclasses.dataclass
@@ -81,7 +86,15 @@ def _choose_keys(
         for n in options.value or free
         if is_numbers(columns[n]) and n not in named and not named_like(ID, n)
     ]
+    numbers = [n for n in numbers if np.isfinite(columns[n]).any()] if len(numbers) < 200 else numbers
+    numbers = [n for n in numbers if named_like(VALUE, n)] or numbers
     search = KeySearch(candidates, wholes, times, columns[numbers[0]] if len(numbers) == 1 else None)
+    if {
+        "label",
+        "threadName",
+    } <= texts.keys() and "elapsed" in numbers:  # JMeter, whose requests come at any time
+        roles.remarks.append("the streams are named by 'label' (--stream)")
+        return ["label"]
     if frame and named:
         return _frame_keys(search, named)
     keys = search.keys(named)
@@ -178,7 +191,8 @@ class _Judge:
             elif name in self.asked:
                 raise ValueError(f"--value {name!r} holds text, not numbers")
             else:
-                roles.left_out[name] = "text; if it names the streams, give --stream"
+                varies = column.drop_nulls().n_unique() > 1
+                roles.left_out[name] = "text" + "; if it names the streams, give --stream" * varies
         elif is_dates(column):
             roles.left_out[name] = "a second clock"
         elif use in ("table", "log") and isinstance(column.dtype, pl.Array):
@@ -214,6 +228,8 @@ class _Judge:
             return "code" if len(np.unique(values)) < min(len(values) / 4, 1000) else "id"
         if named_like(ID, name) and is_whole(values) and (np.diff(values[np.isfinite(values)]) > 0).all():
             return "clock"
+        if named_like(SCHEDULE, name) and is_schedule(values[self.order]):
+            return "schedule"
         dated = self.time is not None and is_dates(self.time)
         if dated and name.lower() in _CALENDAR and (getattr(self.time.dt, name.lower())() == values).all():
             return "clock"

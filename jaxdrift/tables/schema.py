@@ -29,10 +29,14 @@ class Schema:
     lone: str | None  # a long table's one value column, whose streams are named by their keys alone
     constant: dict[str, str]  # left-out text that has had one value, and may yet turn out to be a key
     absent_is_missing: bool = False  # whether a key that a JSON line lacks is a row with no observation
+    optional: list[str] = dataclasses.field(default_factory=list)  # keys that some streams leave empty
 
     def stored(self) -> dict[str, Any]:
         """What a checkpoint keeps, so that a later run reads its rows alike."""
-        own = {name: getattr(self, name) for name in ("decimal", "units", "lone", "absent_is_missing")}
+        own = {
+            name: getattr(self, name)
+            for name in ("decimal", "units", "lone", "absent_is_missing", "optional")
+        }
         return self.roles.stored() | own | {"time_format": self.time}
 
 
@@ -153,7 +157,16 @@ def infer_schema(
         if why and kinds.get(n) == "text" and columns[n].n_unique() == 1
     }
     lone = stored["lone"] if "lone" in stored else _lone(roles, known, units, bool(rare))
-    return Schema(roles, form, date, decimal, units, lone, constant, stored.get("absent_is_missing", False))
+    optional = stored.get("optional") or _often_empty(raw, roles.keys)
+    return Schema(
+        roles, form, date, decimal, units, lone, constant, stored.get("absent_is_missing", False), optional
+    )
+
+
+def _often_empty(raw: dict[str, pl.Series], keys: list[str]) -> list[str]:
+    """The keys that are empty too often for a fault, if another key names those rows."""
+    empty = [key for key in keys if key in raw and raw[key].null_count() >= max(2, 0.002 * len(raw[key]))]
+    return empty if len(empty) < len(keys) else []
 
 
 def _sampled(column: pl.Series, kind: str, decimal: str, unit: str | None) -> Any:

@@ -9,7 +9,7 @@ import polars as pl
 
 from jaxdrift.tables import cells
 from jaxdrift.tables.clock_changes import in_file_order
-from jaxdrift.tables.numbers import ERRORS, decimal_mark, doubtful, is_missing, parse_numbers
+from jaxdrift.tables.numbers import ERRORS, NO_READING, decimal_mark, doubtful, is_missing, parse_numbers
 from jaxdrift.tables.options import CellError, Options
 from jaxdrift.tables.raw import RARE_CELLS, RARE_NAMES, Notes, Raw
 from jaxdrift.tables.roles import some
@@ -99,7 +99,7 @@ class Typing:
         )
         if text and numbers.null_count() > column.null_count():
             errors = column.filter(numbers.is_null()).str.strip_chars()
-            if (errors := errors.filter(errors.str.to_lowercase().is_in(ERRORS))).len():
+            if (errors := errors.filter(errors.str.to_lowercase().is_in(ERRORS + NO_READING))).len():
                 self.notes.add(f"cells such as {errors[0]} in {name!r} count as missing values", "errors")
         if self._sparse:
             numbers = numbers.set(column.is_null(), np.nan)
@@ -126,7 +126,7 @@ class Typing:
         }
         columns |= {name: self._vectors(name) for name in roles.vectors}
         columns |= self._rare()
-        required = {name: columns[name] for name in roles.keys}
+        required = {name: columns[name] for name in roles.keys if name not in schema.optional}
         if roles.time is not None and schema.time is not None:
             written_times = self._column(roles.time)
             if schema.date is not None:
@@ -134,6 +134,9 @@ class Typing:
             columns[roles.time] = parse_times(written_times, schema.time, schema.decimal or ".")
             required[roles.time] = written_times
         blank = self._blank(columns, required)
+        columns |= {name: columns[name].fill_null("") for name in schema.optional if name in roles.keys}
+        if self.raw.sparse and roles.time is not None and roles.values:
+            blank |= self._declarations([roles.time, *roles.values, RARE_NAMES])
         for name, column in required.items():
             self._fault(
                 name,
@@ -217,6 +220,19 @@ class Typing:
         blank[list(self.faults)] = False
         return blank
 
+    def _declarations(self, names: list[str]) -> np.ndarray:
+        """JSON lines that have neither a time nor a value, such as those that describe a metric."""
+        found = np.ones(len(self.raw.frame), bool)
+        for name in names:
+            if found.any() and name in self.names:
+                column = self.raw.frame.get_column(name).alias("")
+                found &= (
+                    (column.list.len() == 0 if name == RARE_NAMES else column == "")
+                    .fill_null(True)
+                    .to_numpy()
+                )
+        return found
+
     def _find_totals(self, columns: dict[str, pl.Series], blank: np.ndarray) -> None:
         """A last row is of totals if it is so labelled, or if every number in it is the sum of those above."""
         rows = np.flatnonzero(~blank)
@@ -263,7 +279,8 @@ class Typing:
                 self.notes.add("rows with every cell empty count as steps with no observation")
             blank = blank if spacing else trailing
         if blank.any():
-            self.notes.add("rows with every cell empty were skipped")
+            also = ", or with no time and no value," * self.raw.sparse
+            self.notes.add(f"rows with every cell empty{also} were skipped")
         return blank | self.summaries
 
     def _check_constant(self) -> None:

@@ -23,8 +23,9 @@ def is_timelike(name: str, values: np.ndarray, first: bool) -> bool:
         return False
     steps = np.diff(values[np.isfinite(values)])
     ordered = len(steps) > 1 and steps.any() and min((steps < 0).mean(), (steps > 0).mean()) <= 0.1
+    unnamed = name.isdecimal() and (first or (steps > 0).sum() > max(20, 5 * (steps < 0).sum()))
     if named_like(STAMP, name) or (
-        ordered and (named_like(EPOCH, name) or (first and (name == "0" or named_like(ID, name))))
+        ordered and (unnamed or named_like(EPOCH, name) or (first and named_like(ID, name)))
     ):
         return _is_epoch(values) or look_like_digit_dates(values)
     return bool(ordered) and len(steps) > 20 and look_like_digit_dates(values)

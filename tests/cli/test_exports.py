@@ -85,6 +85,26 @@ def cloudwatch():
     return json.dumps({"MetricDataResults": results, "Messages": []}, indent=4)
 
 
+def apart(**columns):
+    """As `long`, with the second metric read a moment after the first, and a second value."""
+    times = [f"{time}.00{number}" for time in stamped("%F %T") for number in (0, 3)]
+    frame = pl.read_csv(long(**columns).encode()).rename({"value": "power"})
+    return frame.with_columns(time=pl.Series(times), fan=np.repeat(STEADY, 2)).write_csv()
+
+
+def k6():
+    lines = [
+        {"type": "Metric", "data": {"name": name, "submetrics": None}, "metric": name}
+        for name in ("latency", "vus")
+    ]
+    lines += [
+        {"metric": name, "type": "Point", "data": {"time": time, "value": value}}
+        for time, *values in zip(stamped("%FT%TZ"), VALUES, STEADY, strict=True)
+        for name, value in zip(("latency", "vus"), values, strict=True)
+    ]
+    return "".join(json.dumps(line) + "\n" for line in lines)
+
+
 def with_cells(values, **cells):
     return [cells.get(f"at{row}", value) for row, value in enumerate(values)]
 
@@ -151,6 +171,82 @@ EXPORTS = {
     "a JSON array": (pl.DataFrame({"time": TIMES, "latency": VALUES}).write_json(), "latency"),
     "JSON by column": (
         json.dumps({"latency": dict(zip(np.multiply(SECONDS, 1000).tolist(), VALUES, strict=True))}),
+        "latency",
+    ),
+    "JSON by row": (
+        json.dumps({1000 * t: {"latency": v} for t, v in zip(SECONDS, VALUES, strict=True)}),
+        "latency",
+    ),
+    "victoriametrics": (
+        "".join(
+            json.dumps(
+                {"metric": {"__name__": name}, "values": values, "timestamps": [1000 * t for t in SECONDS]}
+            )
+            + "\n"
+            for name, values in (("latency", VALUES), ("free", STEADY))
+        ),
+        "latency",
+    ),
+    "graphite": (
+        json.dumps([{"target": "latency", "datapoints": list(zip(VALUES, SECONDS, strict=True))}]),
+        "latency",
+    ),
+    "datadog": (
+        json.dumps(
+            {
+                "series": [
+                    {
+                        "metric": "latency",
+                        "scope": "host:a",
+                        "pointlist": [[1e3 * t, v] for t, v in zip(SECONDS, VALUES, strict=True)],
+                    }
+                ]
+            }
+        ),
+        "latency{host:a}",
+    ),
+    "k6": (k6(), "latency/data.value"),
+    "jmeter": (
+        table(
+            timeStamp=np.repeat(SECONDS, 2) * 1000 + np.tile([0, 1_700_000], ROWS),
+            elapsed=np.ravel([VALUES, STEADY], "F"),
+            label=["login", "search"] * ROWS,
+            threadName=RANDOM.choice(["a", "b", "c"], 2 * ROWS),
+            bytes=np.repeat(STEADY, 2),
+        ),
+        "login/elapsed",
+    ),
+    "numbered devices read a moment apart": (apart(index=[0, 1]), "0/power"),
+    "named devices read a moment apart": (apart(where=["left", "right"]), "left/power"),
+    "one series after another, at times of their own": (
+        table(
+            what=["latency"] * ROWS + ["free"] * ROWS,
+            state=VALUES + STEADY,
+            changed=stamped("%F %T") + stamped("%F %H:31:00"),
+        ),
+        "latency",
+    ),
+    "a key with an empty part": (long(name=["all", "all"], host=[None, "a"]), "all/"),
+    "a sensor that is at times unavailable": (
+        table(time=TIMES, state=["unavailable" if row % 40 == 39 else f"{VALUES[row]:.0f}" for row in ROW]),
+        "state",
+    ),
+    "a clock in a late column with no name": (
+        table(a=VALUES, b=np.multiply(SECONDS, 1000)).partition("\n")[2],
+        "0",
+    ),
+    "a learning rate": (table(step=ROW, learning_rate=np.linspace(1e-3, 0, ROWS), loss=VALUES), "loss"),
+    "settings above the header": (
+        "Year,2024,\nPlant,North,\n" + table(time=TIMES, heat=VALUES, flow=STEADY),
+        "heat",
+    ),
+    "columns named by two rows": (
+        ",web,web\n,latency,free\n" + table(time=TIMES, a=VALUES, b=STEADY).replace("time,a,b", "time,,"),
+        "web/latency",
+    ),
+    "cloudwatch's console": (
+        "Id,m1\nStatusCode,Complete\nMessages,\nFull label,AWS latency\n"
+        + table(Label=stamped("%Y/%m/%d %T"), latency=VALUES),
         "latency",
     ),
     "numpy.savetxt": ("".join(f"{a:.18e} {b:.18e}\n" for a, b in zip(VALUES, STEADY, strict=True)), "0"),
@@ -260,6 +356,12 @@ def test_unclear_keys_are_listed(command):
         Path("t").write_text(header + "".join(lines * (3 - len(columns))))
         outcome = command("scan t")
         assert outcome.status == 2 and words in outcome.err and "--stream" in outcome.err
+
+
+def test_text_in_a_log_of_bursts_does_not_become_a_key(command):
+    times = np.add(SECONDS[0], 3600 * (np.arange(ROWS) // 20) + np.arange(ROWS) % 20)
+    Path("t").write_text(table(time=times, status=RANDOM.choice(["ok", "no"], ROWS), a=VALUES, b=STEADY))
+    assert [alarm["stream"] for alarm in scanned(command, "t").alarms] == ["a"]
 
 
 def test_what_is_left_out_is_noted_and_can_be_brought_back(command):
