@@ -139,3 +139,12 @@ def test_a_progress_bar_shows_on_a_terminal_only(monkeypatch, capsys):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     jd.run(jd.PageHinkley(), np.zeros((40_000, 5)))
     assert "Scanning" in capsys.readouterr().err
+
+
+def test_progress_in_a_notebook_is_plain_text_that_is_wiped(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "DELAY", 0)
+    monkeypatch.setitem(sys.modules, "ipykernel", None)
+    with progress.progress("Scanning", 4) as advance:
+        for amount in (1, 0, 3):
+            advance(amount)
+    assert capsys.readouterr().err.split("\r") == ["", "Scanning 25%", "Scanning 100%", " " * 13, ""]
