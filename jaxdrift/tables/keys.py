@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from jaxdrift.tables.clock_changes import may_repeat
-from jaxdrift.tables.names import DESCRIPTION, ID, METRIC, PART, named_like
+from jaxdrift.tables.names import DESCRIPTION, ID, METRIC, PART, STATUS, named_like
 
 MOST_CANDIDATES = 12
 REPEATED, RESOLVED = (
@@ -41,15 +41,15 @@ def _rounds(times: np.ndarray) -> np.ndarray:
     return np.r_[0, np.cumsum(gaps > usual / 5)][codes]
 
 
-def _separates(codes: np.ndarray, value: np.ndarray, times: np.ndarray | None) -> bool:
-    """Whether the groups take turns, and their values lie apart as those of unlike metrics do."""
-    known, in_time = np.isfinite(value), codes if times is None else codes[np.argsort(times, kind="stable")]
-    if known.sum() < 10 * _count(codes) or (np.diff(in_time) != 0).mean() < 0.3:
-        return False
-    ranks, codes = pl.Series(value[known]).rank().to_numpy(), codes[known]
-    ranks = ranks - ranks.mean()
+def _separates(groups: np.ndarray, value: np.ndarray, within: np.ndarray) -> bool:
+    """Whether the groups' values lie apart as those of unlike metrics do, inside each of the streams `within`."""
+    rows = pl.DataFrame({"group": groups, "value": value, "within": within}).filter(
+        pl.col("value").is_finite()
+    )
+    ranks = rows.select((pl.col("value").rank() - (pl.len() + 1) / 2).over("within")).to_series().to_numpy()
+    codes = rows["group"].to_numpy()
     between = (np.bincount(codes, ranks) ** 2 / np.maximum(np.bincount(codes), 1)).sum()
-    return bool(between > 0.6 * (ranks**2).sum())
+    return len(codes) >= 10 * _count(groups) and bool(between > 0.6 * (ranks**2).sum())
 
 
 def _best(found: list[list[str]]) -> list[str]:
@@ -71,12 +71,14 @@ class KeySearch:
         texts: The columns of text or of ids that may be keys.
         wholes: Columns of whole numbers, which are keys only if nothing else will do.
         times: Each row's time, or None.
-        value: The table's one column of values, or None if it has several.
+        values: The table's columns of values.
     """
 
-    def __init__(self, texts: dict[str, Any], wholes: dict[str, Any], times: Any, value: Any) -> None:
+    def __init__(
+        self, texts: dict[str, Any], wholes: dict[str, Any], times: Any, values: list[np.ndarray]
+    ) -> None:
         self.codes = {name: codes_of(column) for name, column in texts.items()}
-        self.texts, self.wholes, self.value, self.clock = texts, wholes, value, times
+        self.texts, self.wholes, self.values, self.clock = texts, wholes, values, times
         self.rows = len(next(iter([*texts.values(), *wholes.values()]), ()))
         self.times = None if times is None else codes_of(times)
         self.doubt: list[str] = []  # candidates of which none would do
@@ -91,11 +93,54 @@ class KeySearch:
         codes = joined_codes([self.times, *(self.codes[name] for name in keys)], self.rows)[self.counted]
         return 1 - _count(codes) / len(codes)
 
+    def _codes(self, keys: Any) -> np.ndarray:
+        return joined_codes([self.codes[name] for name in keys], self.rows)
+
     def _streams(self, keys: Any) -> int:
-        return _count(joined_codes([self.codes[name] for name in keys], self.rows))
+        return _count(self._codes(keys))
 
     def _resolves(self, keys: Any) -> bool:
-        return self._repeats(keys) <= RESOLVED and (self._streams(keys) <= self.rows / 2 or self.steps < 3)
+        """Whether each stream has one row per time, and not merely because a log has many users or requests."""
+        repeats, streams = self._repeats(keys), self._streams(keys)
+        if repeats > RESOLVED or (streams > self.rows / 2 and self.steps >= 3):
+            return False
+        if (
+            self.times is None
+            or self.rows > 0.5 * self.steps * streams
+            or (self.steps < 3 and self.rows < 20)
+        ):
+            return True
+        shares = np.bincount(self._codes(keys)) / self.rows
+        together = np.bincount(self.times)
+        by_chance = (together * (together - 1) / 2).sum() * (shares**2).sum()
+        beyond_chance = by_chance >= 5 and repeats * self.rows < min(by_chance, self.rows - self.steps) / 3
+        return (beyond_chance and streams < self.rows) or self._unlike(keys, [])
+
+    def _turns(self, name: str) -> int:
+        """How often the column changes, in order of time."""
+        order = slice(None) if self.times is None else np.argsort(self.times, kind="stable")
+        return int(np.count_nonzero(np.diff(self.codes[name][order])))
+
+    def _unlike(self, keys: Any, beside: list[str]) -> bool:
+        """Whether the groups take turns, and lie apart in most columns of values. A status may do so too."""
+        groups, within, values = (
+            self._codes([*beside, *keys]),
+            self._codes(beside),
+            self.values[:MOST_CANDIDATES],
+        )
+        return (
+            not any(named_like(STATUS, name) for name in keys)
+            and max(map(self._turns, keys), default=0) >= 0.3 * (self.rows - 1)
+            and 2 * sum(_separates(groups, value, within) for value in values) > len(values)
+        )
+
+    def _names_metrics(self, name: str) -> bool:
+        """Whether it is named so, and is not the label of a period, such as a release's tag, or of a few rows."""
+        periods = (
+            self.times is not None and self.rows >= 20 and self._turns(name) < 2 * _count(self.codes[name])
+        )
+        sparse = self.texts[name].null_count() > self.rows / 2
+        return len(self.values) == 1 and named_like(METRIC, name) and not periods and not sparse
 
     @property
     def steps(self) -> int:
@@ -124,26 +169,20 @@ class KeySearch:
         if self._repeats(named) < REPEATED:
             if found := self._by_rounds(others, named):
                 return named + _best(found)
-            if self.value is None or (self.times is None and named):
+            if self.times is None and (named or len(self.values) != 1):
                 return named
             # Metrics that are stamped one by one never share a time.
-            telling = [
-                n
-                for n in others
-                if named_like(METRIC, n) or (not named and _separates(self.codes[n], self.value, self.times))
-            ]
+            telling = [name for name in others if self._names_metrics(name) or self._unlike([name], named)]
             return named + telling if len(telling) == 1 else named
         kept = [name for name in self.varied(named) if not self.texts[name].has_nulls()]
         found = self.smallest(others, kept) or self._numbered(kept)
         if found:
             return kept + _best(found)
-        metrics = [name for name in others if named_like(METRIC, name)]
-        if len(metrics) == 1 and self.value is not None:
+        metrics = list(filter(self._names_metrics, others))
+        if len(metrics) == 1:
             return kept + metrics
         self.doubt = others
-        if self.value is not None and any(
-            _separates(self.codes[name], self.value, self.times) for name in others
-        ):
+        if len(self.values) == 1 and any(self._unlike([name], []) for name in others):
             raise ValueError(
                 f"it has several rows per time, and none of {', '.join(map(repr, named + others))} gives each stream "
                 "just one; name the streams with --stream, or take the rows as they are with --exclude"
@@ -160,7 +199,7 @@ class KeySearch:
             for name, column in self.wholes.items()
             if named_like(ID, name) or named_like(PART, name)
         }
-        rounds = KeySearch(self.texts, ids, _rounds(self.clock), self.value)
+        rounds = KeySearch(self.texts, ids, _rounds(self.clock), self.values)
         if rounds.steps < 10 or rounds._repeats(named) < REPEATED:
             return []
         found = rounds.smallest(others, named) or rounds._numbered(named)

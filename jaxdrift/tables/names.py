@@ -19,10 +19,15 @@ METRIC = re.compile(
     r"(.* )?(metric|measurement|measure|field|variable|series|sensor|tag|channel|kpi|entity)( name| id| key)?"
 )
 DESCRIPTION = re.compile(r"(.* )?(units?|description|type|help)")
+STATUS = re.compile(
+    r"is .*|(.* )?(status|state|level|severity|result|outcome|verdict|alert|alarm|anomaly|flag)"
+)
+PLACE_IN_EPOCH = re.compile(r"(mini ?)?batch( .*)?")
 PART = re.compile(r"gpu|core|cpu|rank|node|device|worker|shard|sensor|channel|port")
 VALUE = re.compile(r"(metric |data )?value")
 SCHEDULE = re.compile(r"(.* )?(learning rate|lr)( .*)?")
 COUNTER = re.compile(r".*\b(total|count|counter|sum|cumulative|bucket)\b.*")
+PLAINLY_COUNTER = re.compile(r".*\b(counter|cumulative|bucket)\b.*|.+ total")  # "pod_count" may be a level
 
 
 def words(name: str) -> str:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxdrift.tables.names import CLOCK, COUNTER, named_like
+from jaxdrift.tables.names import CLOCK, COUNTER, PLAINLY_COUNTER, named_like
 
 EVIDENCE = 20  # rises that show what a column is, whatever its name
 
@@ -28,11 +28,16 @@ def rising_kind(name: str, values: np.ndarray, streams: np.ndarray) -> str | Non
         )
     ):
         return "clock"
-    if len(rises) and (values >= 0).all() and counted:
+    # A level that climbs and then stays rises in one stretch of the rows alone.
+    throughout = len(np.unique(4 * np.flatnonzero(steps > 0) // max(len(steps), 1))) >= 3
+    counting = named_like(PLAINLY_COUNTER, name) or (
+        throughout and len(rises) >= min(EVIDENCE, len(steps) / 2)
+    )
+    if len(rises) and (values >= 0).all() and counted and counting:
         restarts = (after[falls] < np.maximum(before[falls] / 2, 3 * np.median(rises))).all()
         if len(rises) >= 5 + 5 * falls.sum() and restarts and falls.mean() <= 0.05:
             return "counter"
-    if len(rises) >= 5 and not falls.any() and (rises == 1).all():
+    if len(rises) >= 5 and throughout and not falls.any() and (rises == 1).all():
         return "clock"
     if len(rises) >= max(EVIDENCE, len(steps) / 2):
         even = np.ptp(rises) <= 1e-6 * rises[0]

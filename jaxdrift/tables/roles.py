@@ -9,7 +9,7 @@ import polars as pl
 
 from jaxdrift.tables.keys import KeySearch, codes_of, joined_codes
 from jaxdrift.tables.known import NOTHING_KNOWN, Known
-from jaxdrift.tables.names import COUNTER, ID, KEY_NAMES, SCHEDULE, VALUE, named_like
+from jaxdrift.tables.names import COUNTER, ID, KEY_NAMES, PLACE_IN_EPOCH, SCHEDULE, VALUE, named_like
 from jaxdrift.tables.options import Options
 from jaxdrift.tables.rising import is_schedule, rising_kind
 from jaxdrift.tables.samples import Columns, is_dates, is_numbers, is_text, is_whole
@@ -79,7 +79,11 @@ def _choose_keys(
     ] * (len(columns) > 1)
     if known.running or options.use in ("table", "log") or not (texts or times is not None):
         return named
-    wholes = {n: c for n, c in list(free.items())[:200] if n not in named and is_whole(c)}
+    wholes = {
+        n: c
+        for n, c in list(free.items())[:200]
+        if n not in named and is_whole(c) and not named_like(PLACE_IN_EPOCH, n)
+    }
     candidates = texts | {name: pl.Series(free[name]) for name in named if name not in texts}
     numbers = [
         n
@@ -88,7 +92,7 @@ def _choose_keys(
     ]
     numbers = [n for n in numbers if np.isfinite(columns[n]).any()] if len(numbers) < 200 else numbers
     numbers = [n for n in numbers if named_like(VALUE, n)] or numbers
-    search = KeySearch(candidates, wholes, times, columns[numbers[0]] if len(numbers) == 1 else None)
+    search = KeySearch(candidates, wholes, times, [columns[name] for name in numbers])
     if {
         "label",
         "threadName",
@@ -101,6 +105,7 @@ def _choose_keys(
     if keys != named:
         roles.remarks.append(f"the streams are named by {some(map(repr, keys))} (--stream)")
     if search.doubt:
+        roles.unsure = search.rows < 200
         roles.remarks.append(
             f"times repeat, and none of {some(map(repr, search.doubt))} tells the rows apart (--stream)"
         )

@@ -72,7 +72,7 @@ class Typing:
                 self.summaries[row] = True
             elif row not in self.faults:
                 self.faults[row] = CellError(
-                    name, row, cause(cell) if count < 100 else f"{cell!r} cannot be read either"
+                    name, row, cause(cell) if count < 100 else "it cannot be read either"
                 )
 
     def _numbers(self, name: str) -> pl.Series:

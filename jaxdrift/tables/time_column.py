@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxdrift.tables.known import Known
-from jaxdrift.tables.names import EPOCH, ID, STAMP, TIME_NAMES, named_like
+from jaxdrift.tables.names import CLOCK, EPOCH, ID, STAMP, TIME_NAMES, named_like
 from jaxdrift.tables.options import Options
 from jaxdrift.tables.samples import Columns, is_dates, is_numbers
 from jaxdrift.tables.times import look_like_digit_dates
@@ -23,12 +23,42 @@ def is_timelike(name: str, values: np.ndarray, first: bool) -> bool:
         return False
     steps = np.diff(values[np.isfinite(values)])
     ordered = len(steps) > 1 and steps.any() and min((steps < 0).mean(), (steps > 0).mean()) <= 0.1
+    # One leap of many months, and little else, is a step in a large metric.
+    ordered = ordered and np.abs(steps).max() < max(np.abs(steps).sum() / 2, 0.01 * values[-1])
     unnamed = name.isdecimal() and (first or (steps > 0).sum() > max(20, 5 * (steps < 0).sum()))
     if named_like(STAMP, name) or (
         ordered and (unnamed or named_like(EPOCH, name) or (first and named_like(ID, name)))
     ):
         return _is_epoch(values) or look_like_digit_dates(values)
     return bool(ordered) and len(steps) > 20 and look_like_digit_dates(values)
+
+
+def _is_measured(name: str, values: np.ndarray) -> bool:
+    """Whether numbers with a time's name are small and out of order, as durations or a day's readings are."""
+    steps = np.diff(values)
+    if name.lower() == "date":
+        return bool((steps < 0).any() and (values < 1e4).any())
+    if name.lower() not in ("time", "time_ms") or len(values) < 20 or values.max() >= 1e8:
+        return False
+    gaps, lag = np.diff(np.unique(values)), len(values) // 10
+    shuffled_steps = len(gaps) > 0 and np.isclose(gaps, np.median(gaps)).mean() > 0.9
+    advancing = abs(np.sign(values[lag:] - values[:-lag]).mean()) > 0.8
+    return bool(
+        (steps < 0).mean() > 0.25 and not advancing and (name.lower() == "time_ms" or not shuffled_steps)
+    )
+
+
+def _finer_clock(epochs: np.ndarray, others: Columns) -> str | None:
+    """A training log's step or time stamp, which tells apart the rows of one epoch."""
+    for name, values in others.items():
+        if (
+            is_numbers(values)
+            and named_like(CLOCK, name)
+            and (np.diff(values) >= 0).all()
+            and len(np.unique(values)) > len(np.unique(epochs))
+        ):
+            return name
+    return None
 
 
 def choose_time(columns: Columns, options: Options, known: Known, remarks: list[str]) -> str | None:
@@ -51,11 +81,17 @@ def choose_time(columns: Columns, options: Options, known: Known, remarks: list[
         else ()
     ):
         values = columns[name][np.isfinite(columns[name])] if is_numbers(columns[name]) else np.zeros(0)
-        if name.lower() != "date" or (np.diff(values) >= 0).all() or (values >= 1e4).all():
-            if name not in known.watched:
-                return name
-        else:
+        if (
+            not known.running
+            and name.lower() == "epoch"
+            and (finer := _finer_clock(values, {other: columns[other] for other in free}))
+        ):
+            remarks.append(f"{finer!r} is the time (--time)")
+            return finer
+        if _is_measured(name, values) and not (known.running and name.lower() == "time"):
             remarks.append(f"{name!r} holds small numbers out of order, so it is not the time (--time)")
+        elif name not in known.watched:
+            return name
     for name in free if len(columns) > 1 else ():
         if (
             is_numbers(columns[name])

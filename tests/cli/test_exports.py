@@ -16,6 +16,7 @@ STEADY = RANDOM.uniform(5000, 6000, ROWS).round(1).tolist()
 TIMES = [datetime.datetime(2024, 5, 1) + datetime.timedelta(hours=row) for row in range(ROWS)]
 SECONDS = [int(time.replace(tzinfo=datetime.UTC).timestamp()) for time in TIMES]
 ROW = range(ROWS)
+USERS = [f"u{user}" for user in np.random.default_rng(0).integers(80, size=ROWS)]
 
 
 def table(**columns):
@@ -249,6 +250,40 @@ EXPORTS = {
         + table(Label=stamped("%Y/%m/%d %T"), latency=VALUES),
         "latency",
     ),
+    "a log with many users": (
+        table(
+            time=np.repeat(TIMES[::2], 2).tolist(),
+            user=USERS,
+            latency=VALUES,
+        ),
+        "latency",
+    ),
+    "a count that climbs and stays": (
+        table(time=TIMES, pod_count=np.clip(4 * (np.arange(ROWS) - STEP + 2), 3, 28), cpu=STEADY),
+        "pod_count",
+    ),
+    "a level that climbs by ones": (
+        table(time=TIMES, replicas=np.clip(np.arange(ROWS) - STEP + 4, 3, 9), cpu=STEADY),
+        "replicas",
+    ),
+    "a release's tag": (table(time=TIMES, image_tag=["v1"] * STEP + ["v2"] * 200, latency=VALUES), "latency"),
+    "a tag on one row": (
+        table(time=TIMES, latency=VALUES, tag=with_cells([None] * ROWS, at400="deploy")),
+        "latency",
+    ),
+    "a status worked out from the metric": (
+        table(time=TIMES, latency=VALUES, status=np.where(np.array(VALUES) % 100 < 50, "slow", "ok")),
+        "latency",
+    ),
+    "a large level with a clock's name": (
+        table(time=TIMES, cpu_time_ns=[2 * 10**9] * STEP + [21 * 10**8] * 200, cpu=STEADY),
+        "cpu_time_ns",
+    ),
+    "epochs and batches": (
+        table(epoch=np.arange(ROWS) // 50, batch=np.arange(ROWS) % 50, loss=VALUES),
+        "loss",
+    ),
+    "a duration named time": (table(time=VALUES, memory=STEADY), "time"),
     "numpy.savetxt": ("".join(f"{a:.18e} {b:.18e}\n" for a, b in zip(VALUES, STEADY, strict=True)), "0"),
 }
 
@@ -356,6 +391,24 @@ def test_unclear_keys_are_listed(command):
         Path("t").write_text(header + "".join(lines * (3 - len(columns))))
         outcome = command("scan t")
         assert outcome.status == 2 and words in outcome.err and "--stream" in outcome.err
+
+
+@pytest.mark.parametrize("host", [False, True])
+def test_unlike_streams_that_report_at_random_are_kept_apart(command, host):
+    random = np.random.default_rng(0)
+    inside, seconds = random.random(ROWS) < 0.5, SECONDS[0] + np.cumsum(random.integers(1, 99, ROWS))
+    keys = {"host": random.choice(["a", "b"], ROWS)} if host else {}
+    heat = np.where(inside, 20, 5) + random.normal(size=ROWS)
+    Path("t").write_text(
+        table(time=seconds, **keys, place=np.where(inside, "in", "out"), heat=heat, damp=-heat)
+    )
+    outcome = scanned(command, "t")
+    assert outcome.alarms == [] and f"{4 + 4 * host} streams" in outcome.err
+
+
+def test_a_training_logs_alarm_is_dated_by_its_step(command):
+    Path("t").write_text(table(epoch=np.arange(ROWS) // 50, global_step=np.multiply(ROW, 10), loss=VALUES))
+    assert [alarm["time"] - 10 * alarm["index"] for alarm in scanned(command, "t").alarms] == [0]
 
 
 def test_text_in_a_log_of_bursts_does_not_become_a_key(command):
