@@ -9,7 +9,7 @@ from jaxdrift.tables.dialect import CsvDialect, spaced
 from jaxdrift.tables.raw import Notes, Raw, Reject
 from jaxdrift.tables.records import LONGEST_RECORD, records
 
-_REMARK = re.compile(r"\s*(#(?![A-Z/0!?]+$)|\(\d+ rows?\)\s*$|[-+=\s]{4,}$)")
+_REMARK = re.compile(r"\s*(#(?![A-Z/0!?]+$)|\(\d+ rows?\)\s*$|[-+=\s]{4,}$|```\s*$)")
 
 
 class CsvParser:
@@ -42,7 +42,7 @@ class CsvParser:
         if (
             delimiter == " "
             or not delimiter.isascii()
-            or (len(names) == 1 and re.search(r"(?m)^\s*\n|^[#(]", text))
+            or (len(names) == 1 and re.search(r"(?m)^\s*\n|^[#(`]", text))
         ):
             return None
         try:

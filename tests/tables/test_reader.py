@@ -63,6 +63,7 @@ FORMS = {
     "percent": CLEAN.replace("-0.25", "-25%"),
     "blank rows": "\n" + CLEAN.replace("\n", "\n\n,,\n  \n"),
     "title": "Export of the fleet,,\n# by cron\n\n" + CLEAN,
+    "fenced": f"```csv\n{CLEAN}```\n",
     "spaces": CLEAN.replace(",", " , "),
     "index": "".join(f"{i - 1 if i else ''},{line}\n" for i, line in enumerate(CLEAN.splitlines())),
     "words": CLEAN.replace(",,0", ",N/A,FALSE").replace(",1\n", ",yes\n"),
