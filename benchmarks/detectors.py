@@ -120,8 +120,8 @@ def scaling():
             "import time, numpy as np, jaxdrift as jd;"
             f"data = np.empty({shape}, np.float32); data[:] = "
             f"np.random.default_rng(0).normal(size={shape[1]});"
-            f"data[::2] *= -1; data.reshape(-1)[::9973] = 999;"  # alarms on every page of the output
-            f"jd.run(jd.{detector}, data); times = []\n"
+            f"data[::2] *= -1; data.reshape(-1)[::9973] = 999; drift = jd.run(jd.{detector}, data).drift;"
+            "np.logical_not(drift, out=drift); del drift; times = []\n"  # a page counts only once it is written
             f"for _ in range(3): t = time.perf_counter(); jd.run(jd.{detector}, data); "
             "times.append(time.perf_counter() - t)\n"
             "print(sorted(times)[1])"

@@ -1,4 +1,7 @@
-"""The monitor and the command line: python -m benchmarks.monitor [update] [start] [scan] [watch]"""
+"""The monitor and the command line: python -m benchmarks.monitor [update] [start] [scan] [watch]
+
+river's loop uses one core, so on Linux put `taskset -c 0` in front of the command for `update`.
+"""
 
 import sys
 import tempfile
