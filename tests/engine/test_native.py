@@ -84,6 +84,7 @@ def test_a_processor_without_avx_512_gives_the_same_bits(processor, features, mo
     jax.tree.map(np.testing.assert_array_equal, results(), expected)
     assembly = kernels[-1].machine.emit_assembly(kernels[-1].module)
     assert "zmm" not in assembly and ("ymm" in assembly) == bool(features)
+    assert "maskmov" not in assembly  # which would take three times as long on AMD's
 
 
 @pytest.mark.parametrize(

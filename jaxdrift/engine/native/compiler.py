@@ -23,6 +23,11 @@ class Target(NamedTuple):
     def floats_in_register(self) -> int:
         return 16 if "+avx512f" in self.features else 8 if "+avx" in self.features else 4
 
+    @property
+    def quick_masked_stores(self) -> bool:
+        """Those of AVX2 are microcode on AMD's processors, and several times as slow as a blend and a store."""
+        return "+avx512f" in self.features
+
 
 @functools.cache
 def host() -> Target:
@@ -45,7 +50,7 @@ class Kernel:
         from llvmlite import binding
 
         self.program, self.interface = program, interface
-        text = module_text(program, interface, target.triple.startswith("x86_64"))
+        text = module_text(program, interface, target.triple.startswith("x86_64"), target.quick_masked_stores)
         with _compiling:
             # No fast-math: a pair of float32 depends on the order of its operations.
             self.machine = binding.Target.from_triple(target.triple).create_target_machine(

@@ -44,10 +44,15 @@ def _expansion(name: str, dtype: Any) -> tuple[list[Operation], int]:
 
 
 class Writer:
-    """The text of one LLVM function's body."""
+    """The text of one LLVM function's body.
 
-    def __init__(self, lanes: int) -> None:
+    Args:
+        masked_stores: Whether LLVM may turn a select that is stored over its own input into a masked store.
+    """
+
+    def __init__(self, lanes: int, masked_stores: bool) -> None:
         self.lanes, self.block = lanes, "entry"
+        self._store = "store" if masked_stores else "store volatile"
         self.lines = ["entry:"]
         self.declarations: set[str] = set()
 
@@ -88,7 +93,7 @@ class Writer:
 
     def store(self, address: str, value: Value) -> None:
         value = self.convert(value, np.dtype(np.uint8)) if value.dtype == BOOL else value
-        self.lines.append(f"store {self.typed(value)}, ptr {address}, align 1")
+        self.lines.append(f"{self._store} {self.typed(value)}, ptr {address}, align 1")
 
     def apply(self, name: str, *inputs: Value, dtype: Any = None) -> Value:
         a, b = inputs[0], inputs[-1]

@@ -61,9 +61,9 @@ class Interface(NamedTuple):
 
 
 class _Loop:
-    def __init__(self, program: Program, interface: Interface) -> None:
+    def __init__(self, program: Program, interface: Interface, masked_stores: bool) -> None:
         self.program, self.interface, self.operations = program, interface, program.operations
-        self.writer = Writer(interface.lanes)
+        self.writer = Writer(interface.lanes, masked_stores)
         self.parameters, self.carry = places(program.parameters), places(program.carry)
         self.changes = {a: b for a, b in zip(self.carry, places(program.next_carry), strict=True) if a != b}
         self.step = StepWriter(self.writer, self.operations, self._in_fleet)
@@ -219,9 +219,9 @@ class _Loop:
         return "\n".join([*lines, f"%result = zext i1 {refused} to i32", "ret i32 %result"])
 
 
-def module_text(program: Program, interface: Interface, x86: bool) -> str:
+def module_text(program: Program, interface: Interface, x86: bool, masked_stores: bool) -> str:
     """A module that defines `run`, which must be given at least one step and whole vectors of streams."""
-    loop = _Loop(program, interface)
+    loop = _Loop(program, interface, masked_stores)
     body = loop.body()
     arguments = "ptr noalias readonly %fleet, ptr noalias readonly %rows, i64 %first, i64 %width, i64 %steps"
     attributes = 'noinline nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512"'
