@@ -41,11 +41,11 @@ def rare():
         state, alarms = result.state, alarms + result.drift.sum()
     rows.append(["Gaussian, asked for 1,000,000, by brute force", f"{2e6 * STREAMS / alarms:,.0f} steps"])
     work = {
-        f"{n:g}": functools.partial(jd.calibrate, jd.LevelSpread(), reference, n) for n in (5000, 1e5, 1e9)
+        f"{n:,.0f}": functools.partial(jd.calibrate, jd.LevelSpread(), reference, n) for n in (5000, 1e5, 1e9)
     }
     times = {name: np.median(each) for name, each in race(3, **work).items()}
     rows += [
-        [f"Calibrating to {name}", f"{t:.2f} s, {t / times['5000']:.1f} times"] for name, t in times.items()
+        [f"Calibrating to {name}", f"{t:.2f} s, {t / times['5,000']:.1f} times"] for name, t in times.items()
     ]
 
     count, weeks, alarms = 10_000, 6, 0
@@ -56,9 +56,7 @@ def rare():
         alarms += len(
             monitor.update(random.poisson(mean), time=np.datetime64("2026-01-05T00:00") + 5 * steps)
         )
-    rows.append(
-        ["10,000 cyclic counts at 5-minute steps, asked for 1/week", f"{alarms} alarms in {weeks} weeks"]
-    )
+    rows.append(["10,000 cyclic counts at 5-minute steps, asked for 1/week", f"{alarms} in {weeks} weeks"])
     print_table(["Rare alarms", "Measured"], rows)
 
 
