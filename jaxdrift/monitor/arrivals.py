@@ -107,7 +107,9 @@ def wide_block(
     names: Sequence[str], values: np.ndarray, times: np.ndarray | None, kind: str | None, last: LastTimes
 ) -> Block:
     if times is not None and kind == "datetime" and repeats_an_hour(times):
-        times = in_file_order(times, None, np.fmax.reduce(last(names), initial=np.nan, keepdims=True))
+        latest = np.fmax.reduce(last(names), initial=np.nan, keepdims=True)
+        if len(times) > 1 or times[0] < latest[0]:
+            times = in_file_order(times, None, latest)
     if times is not None and (np.diff(times) < 0).any():
         order = np.argsort(times, kind="stable")
         values, times = values[order], times[order]

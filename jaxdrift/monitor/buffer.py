@@ -32,6 +32,10 @@ class RowBuffer:
 
     def add(self, places: np.ndarray, values: np.ndarray, chosen: np.ndarray) -> None:
         """Append the `chosen` (steps, streams) of `values` (steps, streams, ...) to the streams `places`."""
+        if len(chosen) == 1 and self._all_take_a_row(places, chosen):
+            self._rows[self.sizes[0], : len(places)] = values[0]
+            self.sizes += 1
+            return
         counts, sizes = chosen.sum(axis=0), self.sizes[places]
         if not counts.any():
             return
@@ -43,6 +47,17 @@ class RowBuffer:
             rows = (sizes + np.cumsum(chosen, axis=0, dtype=np.int32) - 1)[chosen]
             self._rows[rows, np.broadcast_to(columns, chosen.shape)[chosen]] = values[chosen]
         self.sizes[places] += counts
+
+    def _all_take_a_row(self, places: np.ndarray, chosen: np.ndarray) -> bool:
+        """Whether every stream does, in the order of the columns and at one row that there is room for."""
+        return bool(
+            0 < len(places) == len(self.sizes)
+            and 0 < self.sizes[0] < len(self._rows)
+            and chosen.all()
+            and (self.sizes == self.sizes[0]).all()
+            and (self._columns == places).all()
+            and (places[1:] > places[:-1]).all()
+        )
 
     def read(self, places: np.ndarray, blank: Any = np.nan) -> np.ndarray:
         """What the streams `places` hold, (rows, streams, ...), with `blank` after each one's rows."""

@@ -65,7 +65,7 @@ class Ledger:
 
     def find(self, names: Sequence[str]) -> Any:
         """The places of `names`, as a slice if they are all the streams in order. New names are added."""
-        if names is self._cached[0] or (type(names) is list and names == self._cached[0]):
+        if self._as_before(names):
             return self._cached[1]
         places = np.fromiter(map(self.places.get, names, itertools.repeat(-1)), int, len(names))
         if (places < 0).any() or np.bincount(places).max(initial=0) > 1:
@@ -78,10 +78,15 @@ class Ledger:
         self._cached = (names if isinstance(names, tuple) else list(names)), found
         return found
 
+    def _as_before(self, names: Sequence[str]) -> bool:
+        return names is self._cached[0] or (type(names) is list and names == self._cached[0])
+
     def last_times(self, names: Sequence[str]) -> np.ndarray:
         """NaN for a stream that is new, or whose rows are coming a second time."""
-        places = np.array([self.places.get(str(name), -1) for name in names], int)
-        return np.append(np.where(self.to_skip > 0, np.nan, self["last_time"]), np.nan)[places]
+        times = np.where(self.to_skip > 0, np.nan, self["last_time"])
+        if self._as_before(names):
+            return times[self._cached[1]]
+        return np.append(times, np.nan)[np.array([self.places.get(str(name), -1) for name in names], int)]
 
     def add(self, names: list[str]) -> None:
         if names:

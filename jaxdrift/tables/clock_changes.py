@@ -4,14 +4,15 @@ import numpy as np
 
 from jaxdrift._core.durations import HOUR
 
-_MONTHS, _HOURS = (2, 3, 4, 9, 10, 11), (23, 0, 1, 2, 3)  # in which some country puts its clocks back
+# The months and the hours in which some country puts its clocks back.
+_MONTHS, _HOURS = np.isin(np.arange(1, 13), (2, 3, 4, 9, 10, 11)), np.isin(np.arange(24), (23, 0, 1, 2, 3))
 
 
 def may_repeat(times: np.ndarray) -> np.ndarray:
     """Which of `times`, in microseconds, are in an hour that may come twice."""
     hours = (np.where(np.abs(times) < 1e18, times, 0) // HOUR).astype(np.int64)
-    months = hours.astype("datetime64[h]").astype("datetime64[M]").astype(np.int64) % 12 + 1
-    return np.isin(hours % 24, _HOURS) & np.isin(months, _MONTHS)
+    months = hours.astype("datetime64[h]").astype("datetime64[M]").astype(np.int64)
+    return _HOURS[hours % 24] & _MONTHS[months % 12]
 
 
 def in_file_order(

@@ -199,3 +199,12 @@ def test_a_refused_update_changes_nothing(frame, words):
     with pytest.raises(ValueError, match=words):
         monitor.update(frame)
     assert_frame_equal(monitor.status(), before)
+
+
+@pytest.mark.parametrize("orders", [["abc"], ["abc", "cab"], ["cba", "abc", "abc"]])
+def test_a_reference_gathered_step_by_step_goes_to_its_own_stream(orders):
+    levels, monitor = {"a": 10, "b": 20, "c": 30}, jd.Monitor(run_length=100, reference=60)
+    for step, noise in enumerate(np.random.default_rng(0).normal(0, 0.1, (60, 3))):
+        names = list(orders[step % len(orders)])
+        monitor.update(noise + [levels[name] for name in names], stream=names)
+    assert {name: round(monitor.expected(name, [60])["expected"][0]) for name in levels} == levels

@@ -104,3 +104,11 @@ def test_text_that_would_cut_streams_up_is_no_key():
             frame.with_columns(status=np.random.default_rng(0).choice(["ok", "slow"], 400))
         )
     assert found["stream", "index"].rows() == [("eu/a", 110), ("eu/b", 110)]
+
+
+def test_single_steps_through_an_hour_that_comes_twice_are_all_taken():
+    minutes = np.r_[0:180:10, 120:240:10]
+    monitor, names = plain(), ["a", "b"]
+    for time in np.datetime64("2024-10-27T00:00") + minutes:
+        monitor.update(np.ones(2), time=time, stream=names)
+    assert monitor.status()["rows", "repeated"].rows() == [(len(minutes), 0)] * 2
