@@ -66,6 +66,9 @@ class Ledger:
     def find(self, names: Sequence[str]) -> Any:
         """The places of `names`, as a slice if they are all the streams in order. New names are added."""
         if self._as_before(names):
+            if type(names) is list and names and names[-1] is not self._cached[0][-1]:
+                # The same objects compare far quicker than equal text does.
+                self._cached = list(names), self._cached[1]
             return self._cached[1]
         places = np.fromiter(map(self.places.get, names, itertools.repeat(-1)), int, len(names))
         if (places < 0).any() or np.bincount(places).max(initial=0) > 1:
