@@ -51,9 +51,8 @@ def test_the_report_has_a_row_for_each_model_and_the_worst_first(command, log):
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         page = browser.new_page(offline=True)
         page.goto(Path("r.html").resolve().as_uri())
-        assert page.title() == "Drift report" and page.locator(
-            ".models td:first-child"
-        ).all_text_contents() == [HOSTILE, "m1", "m0"]
+        assert page.title() == "Drift report: log.csv"
+        assert page.locator(".models td:first-child").all_text_contents() == [HOSTILE, "m1", "m0"]
         assert (
             "a: median" in page.inner_text(".panels:has(img)")
             and page.locator("#streams tbody tr").count() == 30
