@@ -16,9 +16,9 @@ from jaxdrift._core.columns import remember_columns
 from jaxdrift._core.parameters import check_number, is_traced
 from jaxdrift._core.precision import real
 from jaxdrift._core.randomness import Seed, key_words
+from jaxdrift.baseline.cycles import holiday_of
 from jaxdrift.calibration.blocks import Blocks, choose_blocks
 from jaxdrift.calibration.bootstrap import Bootstrap, tile_size
-from jaxdrift.calibration.cycles import holiday_of
 from jaxdrift.calibration.search import scale_of, search
 from jaxdrift.calibration.tail import NEARBY, SIMULATED, TRIALS, allowance, extended
 from jaxdrift.detectors.contract import Detector

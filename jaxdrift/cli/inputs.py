@@ -11,14 +11,14 @@ import polars as pl
 
 from jaxdrift.cli.output import notify
 from jaxdrift.cli.state import known_to
-from jaxdrift.monitor.counters import rates
-from jaxdrift.monitor.frame_reader import Choice, FrameReader
 from jaxdrift.monitor.monitor import Monitor
-from jaxdrift.tables.files import PIECE_CELLS
+from jaxdrift.tables.counters import rates
 from jaxdrift.tables.folders import open_tables
-from jaxdrift.tables.known import Known
+from jaxdrift.tables.formats.files import PIECE_CELLS
+from jaxdrift.tables.frame_reader import Choice, FrameReader
 from jaxdrift.tables.options import Options
 from jaxdrift.tables.raw import Notes
+from jaxdrift.tables.roles.known import Known
 from jaxdrift.tables.schema import Schema
 from jaxdrift.tables.streams import STREAM, as_update
 from jaxdrift.tables.table import Table

@@ -11,7 +11,7 @@ import polars as pl
 from rich.cells import cell_len
 
 from jaxdrift._core.text import printable
-from jaxdrift.monitor.summary import described
+from jaxdrift.report.summary import described
 
 
 def notify(message: str, kind: str | None = "note") -> None:

@@ -9,7 +9,7 @@ import polars as pl
 
 from jaxdrift.cli.output import as_table, listed, notify, put, readable, write
 from jaxdrift.monitor.monitor import Monitor
-from jaxdrift.monitor.summary import described, incident_words, outcomes, overview, ranked, shortfalls
+from jaxdrift.report.summary import described, incident_words, outcomes, overview, ranked, shortfalls
 
 LISTED = 20  # incidents in a table for a terminal
 

@@ -15,8 +15,8 @@ from jaxdrift.detectors.catalogue import DETECTORS, default_detector, name_of
 from jaxdrift.detectors.interface import threshold_of
 from jaxdrift.monitor.monitor import Monitor
 from jaxdrift.monitor.settings import as_settings
-from jaxdrift.tables.known import Known
 from jaxdrift.tables.options import Options
+from jaxdrift.tables.roles.known import Known
 
 _LISTS = "stream", "value", "exclude", "category", "counter"
 

@@ -10,7 +10,7 @@ import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from jaxdrift.tables.text import PIECE_BYTES
+from jaxdrift.tables.formats.text import PIECE_BYTES
 
 GATHER = 0.05  # seconds to wait for more once some input has come
 IDLE = 0.25

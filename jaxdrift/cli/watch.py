@@ -18,9 +18,9 @@ from jaxdrift.cli.stdin import MOST_BYTES, arriving, stop_requests
 from jaxdrift.cli.watcher import Watcher
 from jaxdrift.detectors.interface import refusals
 from jaxdrift.monitor.monitor import Monitor
-from jaxdrift.tables.known import Known
 from jaxdrift.tables.live import LiveReader
 from jaxdrift.tables.options import Options
+from jaxdrift.tables.roles.known import Known
 from jaxdrift.tables.streams import as_update
 
 Reference = Annotated[

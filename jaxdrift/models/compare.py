@@ -8,13 +8,13 @@ import polars as pl
 
 from jaxdrift._core.parameters import check_choice, check_number
 from jaxdrift.inference.compare import Comparison, compare_frames
-from jaxdrift.models.sources import as_names, source_of
-from jaxdrift.tables.cells import as_text
-from jaxdrift.tables.known import Known
-from jaxdrift.tables.numbers import look_numeric
+from jaxdrift.tables.cells.kinds import as_text
+from jaxdrift.tables.cells.numbers import look_numeric
 from jaxdrift.tables.options import Options
 from jaxdrift.tables.reader import Source
-from jaxdrift.tables.roles import RISES, some
+from jaxdrift.tables.roles.infer import RISES, some
+from jaxdrift.tables.roles.known import Known
+from jaxdrift.tables.sources import as_names, source_of
 from jaxdrift.twosample.estimator import Estimator
 from jaxdrift.twosample.pvalues import METHODS
 

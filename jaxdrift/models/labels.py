@@ -2,8 +2,8 @@
 
 import polars as pl
 
-from jaxdrift.tables.cells import as_text
-from jaxdrift.tables.roles import some
+from jaxdrift.tables.cells.kinds import as_text
+from jaxdrift.tables.roles.infer import some
 
 MOST_WAITING = 2_000_000  # predictions with no label yet, and as many labels with no prediction
 _OUTPUT = {"number": pl.Float64, "text": pl.String}

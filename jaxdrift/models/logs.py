@@ -8,12 +8,12 @@ import numpy as np
 import polars as pl
 
 from jaxdrift.models.options import ModelOptions
-from jaxdrift.models.sources import source_of
-from jaxdrift.monitor.arrivals import as_times
-from jaxdrift.tables.cells import as_text
-from jaxdrift.tables.known import Known
+from jaxdrift.tables.blocks import as_times
+from jaxdrift.tables.cells.kinds import as_text
 from jaxdrift.tables.options import Options
 from jaxdrift.tables.reader import Source
+from jaxdrift.tables.roles.known import Known
+from jaxdrift.tables.sources import source_of
 from jaxdrift.tables.table import Table
 
 VOCABULARY = 10_000  # categories that a column tells apart; later ones all count as unseen

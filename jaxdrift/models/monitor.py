@@ -13,13 +13,13 @@ from jaxdrift.detectors.level_shift import LevelShift
 from jaxdrift.models import descriptions
 from jaxdrift.models.labels import is_known
 from jaxdrift.models.options import ModelOptions
-from jaxdrift.models.sources import is_empty, source_of
 from jaxdrift.models.streams import DEPENDENCE, ERROR, ROWS, Streams
 from jaxdrift.models.telling import Teller, errors_first
 from jaxdrift.monitor import checkpoint
 from jaxdrift.monitor.monitor import Monitor
-from jaxdrift.tables.known import Known
 from jaxdrift.tables.options import Options
+from jaxdrift.tables.roles.known import Known
+from jaxdrift.tables.sources import is_empty, source_of
 
 RUN_LENGTH = 20_000  # with 30 streams and daily windows, a false alarm for each model in about two years
 _MONITORING = "run_length", "false_alarms", "min_change", "cycles", "timezone"

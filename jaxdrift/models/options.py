@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxdrift._core.durations import DAY, WEEK, duration, is_duration, written
 from jaxdrift._core.parameters import check_number
-from jaxdrift.models.sources import as_names
+from jaxdrift.tables.sources import as_names
 
 FEWEST_WINDOWS, USUAL_WINDOWS = 14, 84
 

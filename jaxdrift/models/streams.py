@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from jaxdrift._core.durations import written
+from jaxdrift.baseline.calendar import local
 from jaxdrift.detectors.contract import Detector
 from jaxdrift.detectors.level_shift import LevelShift
 from jaxdrift.models.bins import grown
@@ -20,10 +21,9 @@ from jaxdrift.models.logs import LogReader, Piece, Rows
 from jaxdrift.models.options import ModelOptions, is_date
 from jaxdrift.models.summaries import Closed, Summaries
 from jaxdrift.models.windows import Windows, ranks_in_runs
-from jaxdrift.monitor.arrivals import given_times, time_series
-from jaxdrift.monitor.clock import local
 from jaxdrift.monitor.derived import DerivedMonitor
 from jaxdrift.monitor.learning import Advice
+from jaxdrift.tables.blocks import given_times, time_series
 
 ERROR, ROWS, DEPENDENCE = "[error]", "[rows]", "[joint]"
 LEAST_SCALE = 0.75  # of a distance, which has a deviation of 1 where rows are independent

@@ -9,7 +9,7 @@ from jaxdrift.models import descriptions
 from jaxdrift.models.descriptions import Told
 from jaxdrift.models.evidence import JOINT, Alarm
 from jaxdrift.models.streams import DEPENDENCE, ERROR, ROWS, Streams
-from jaxdrift.monitor.arrivals import time_series
+from jaxdrift.tables.blocks import time_series
 
 
 class Teller:

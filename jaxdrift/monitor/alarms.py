@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from jaxdrift.detectors.level_spread.sums import CHANGES
-from jaxdrift.monitor.arrivals import time_series
+from jaxdrift.tables.blocks import time_series
 
 Columns = dict[str, Any]  # columns of some alarms
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdrift.calibration.cycles import (
+from jaxdrift.baseline.cycles import (
     LEAST_NOISE,
     Adjustment,
     Cycles,
@@ -13,7 +13,7 @@ from jaxdrift.calibration.cycles import (
     run_adjustment,
     slots_of,
 )
-from jaxdrift.calibration.profiles import slot_of
+from jaxdrift.baseline.profiles import slot_of
 from jaxdrift.monitor.recurrence import FleetRecurrence
 
 

@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdrift._core.ragged import RowBuffer
 from jaxdrift.calibration.calibrate import Hints, calibrate_fleet, unfitted
 from jaxdrift.detectors.contract import Detector, State
 from jaxdrift.engine.backends import choose_backend, runner_for
 from jaxdrift.engine.fleet import Layout, Rows, padded, per_stream, signal_shapes, state_shapes, zeros_for
 from jaxdrift.engine.runner import Alarms, Runner
-from jaxdrift.monitor.buffer import RowBuffer
 from jaxdrift.monitor.checkpoint import filled, named
 
 

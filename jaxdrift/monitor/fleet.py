@@ -10,22 +10,22 @@ import polars as pl
 
 from jaxdrift._core.forks import check_process
 from jaxdrift._core.precision import check_range
+from jaxdrift.baseline.calendar import local
 from jaxdrift.detectors.catalogue import name_of
 from jaxdrift.detectors.contract import Detector
 from jaxdrift.detectors.interface import check_values
 from jaxdrift.monitor import follow_up
 from jaxdrift.monitor.alarms import Columns, alarm_frame
-from jaxdrift.monitor.arrivals import Arrivals, Block, from_array
 from jaxdrift.monitor.changes import ChangeLog
-from jaxdrift.monitor.clock import local
-from jaxdrift.monitor.counters import named_counters, rates
-from jaxdrift.monitor.frame_reader import Choice, FrameReader
-from jaxdrift.monitor.frames import from_series, is_frame
 from jaxdrift.monitor.learning import Adviser, Learning, Rows
 from jaxdrift.monitor.ledger import Ledger
 from jaxdrift.monitor.options import Options
 from jaxdrift.monitor.recording import Recorder
 from jaxdrift.monitor.watching import Watching
+from jaxdrift.tables.blocks import Arrivals, Block, from_array
+from jaxdrift.tables.counters import named_counters, rates
+from jaxdrift.tables.frame_reader import Choice, FrameReader
+from jaxdrift.tables.frames import from_series, is_frame
 
 _KINDS = {None: "no times", "integer": "numbers", "number": "numbers", "datetime": "dates", "utc": "dates"}
 

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from jaxdrift._core.durations import WEEK, duration, is_duration, time_between
+from jaxdrift._core.ragged import RowBuffer
+from jaxdrift.baseline.cycles import tolerance_of
 from jaxdrift.calibration.calibrate import Hints
-from jaxdrift.calibration.cycles import tolerance_of
 from jaxdrift.monitor import follow_up
-from jaxdrift.monitor.buffer import RowBuffer
 from jaxdrift.monitor.ledger import Ledger
 from jaxdrift.monitor.options import Options
 from jaxdrift.monitor.references import cycles_of, horizon_of, intervals, usual_of

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxdrift.monitor.arrivals import Block
 from jaxdrift.monitor.checkpoint import named
+from jaxdrift.tables.blocks import Block
 
 STRETCH = 100  # rows over which the share of missing values is taken
 UNDECIDED, UNLIKELY = -1, -2

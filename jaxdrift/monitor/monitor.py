@@ -13,11 +13,11 @@ from jaxdrift._core.forks import check_process
 from jaxdrift._core.randomness import Seed, key_words
 from jaxdrift.detectors.catalogue import default_detector
 from jaxdrift.detectors.contract import Detector
-from jaxdrift.monitor import checkpoint, tables
+from jaxdrift.monitor import checkpoint, results
 from jaxdrift.monitor.fleet import Fleet
-from jaxdrift.monitor.frame_reader import Choice
 from jaxdrift.monitor.options import Options
 from jaxdrift.monitor.settings import as_settings, from_settings
+from jaxdrift.tables.frame_reader import Choice
 
 
 class Monitor:
@@ -175,7 +175,7 @@ class Monitor:
         all the rows since it began, with cycles allowed for. `incident` is the same for changes that began
         together. Where rows have no times, their index stands in.
         """
-        return tables.changes(self._fleet)
+        return results.changes(self._fleet)
 
     def incidents(self) -> pl.DataFrame:
         """A row for each group of changes that began together: the largest first, and those that passed last.
@@ -184,14 +184,14 @@ class Monitor:
         `began_time` and `size` are the medians of its kind. `examples` names the few largest. The `outcome` is
         "lasting" if any of them is, and otherwise "open" if any is.
         """
-        return tables.incidents(self._fleet)
+        return results.incidents(self._fleet)
 
     def expected(self, stream: str, times: Any) -> pl.DataFrame:
         """What a stream's reference leads one to expect at `times`, or at those indices if its rows have no times.
 
         `low` and `high` are two deviations either side of `expected`. All are empty for a stream with no reference.
         """
-        return tables.expected(self._fleet, self._named(stream)[0], times)
+        return results.expected(self._fleet, self._named(stream)[0], times)
 
     def rewind(self, *, certain: bool = True) -> None:
         """Expect the input to begin again from its first row, and skip the rows that have been taken.
@@ -212,7 +212,7 @@ class Monitor:
 
     def expected_alarms(self) -> float | None:
         """How many alarms would have come by chance so far, with no drift. None if it is not calibrated."""
-        return tables.expected_alarms(self._fleet)
+        return results.expected_alarms(self._fleet)
 
     def status(self) -> pl.DataFrame:
         """A row per stream.
@@ -225,7 +225,7 @@ class Monitor:
         `cycles` names those that are taken out. `missing_alarms` counts the jumps in missing values, which `alarms`
         does not. `first_time` and `last_time` are those of its rows.
         """
-        return tables.status(self._fleet)
+        return results.status(self._fleet)
 
     def acknowledge(self, streams: str | Iterable[str] | None = None) -> None:
         """Turn "drifted" back into "watching", for the named streams or for all."""

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from jaxdrift.monitor.alarms import Columns
-from jaxdrift.monitor.arrivals import Block
 from jaxdrift.monitor.changes import DRIFT, MISSING_DOWN, MISSING_UP, ChangeLog
 from jaxdrift.monitor.follow_up import RETURNED
 from jaxdrift.monitor.ledger import STRETCH, Ledger
 from jaxdrift.monitor.watching import Found
+from jaxdrift.tables.blocks import Block
 
 
 class Recorder:

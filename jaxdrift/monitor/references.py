@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxdrift._core.durations import DAY
-from jaxdrift.calibration.cycles import Cycles, day_in_rows, learn_cycles
+from jaxdrift.baseline.cycles import Cycles, day_in_rows, learn_cycles
 from jaxdrift.engine.threads import spread
 from jaxdrift.monitor.follow_up import HORIZON
 from jaxdrift.monitor.options import Options

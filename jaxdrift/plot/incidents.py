@@ -10,9 +10,9 @@ import polars as pl
 from matplotlib.axes import Axes
 
 from jaxdrift._core.text import printable
-from jaxdrift.monitor.summary import described, incident_words
 from jaxdrift.plot import figures
 from jaxdrift.plot.images import image
+from jaxdrift.report.summary import described, incident_words
 
 DRAWN, LISTED = 10, 200  # incidents with figures, and in each list of the others
 BAND = "#5fac69"

@@ -13,9 +13,9 @@ import polars as pl
 from jaxdrift._core.files import write_atomically
 from jaxdrift._core.text import printable
 from jaxdrift.models.monitor import ModelMonitor
-from jaxdrift.monitor.summary import described, outcomes, overview, ranked, shortfalls
 from jaxdrift.plot import figures, incidents, models
 from jaxdrift.plot.images import image
+from jaxdrift.report.summary import described, outcomes, overview, ranked, shortfalls
 
 WORST = 12
 LISTED = 4  # alarms under one stream's figure

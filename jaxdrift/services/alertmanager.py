@@ -11,7 +11,7 @@ import polars as pl
 
 from jaxdrift._core.durations import SECOND, duration
 from jaxdrift._core.text import printable
-from jaxdrift.monitor.summary import described, incident_words
+from jaxdrift.report.summary import described, incident_words
 from jaxdrift.services.http import Server
 
 RESOLVE_AFTER = "6h"

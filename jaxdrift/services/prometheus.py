@@ -13,7 +13,7 @@ import polars as pl
 
 from jaxdrift._core.durations import duration
 from jaxdrift.services.http import Server, UnavailableError
-from jaxdrift.tables.replies import series_name
+from jaxdrift.tables.formats.replies import series_name
 
 MOST_POINTS = 11_000  # of one series in one reply, which is the server's limit
 FIRST_POINTS, PAGE_SAMPLES = 250, 2**20  # later pages are sized by how many series the last one had

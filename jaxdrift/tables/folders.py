@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxdrift.tables.known import NOTHING_KNOWN, Known
 from jaxdrift.tables.options import Options
 from jaxdrift.tables.reader import Part, Source
+from jaxdrift.tables.roles.known import NOTHING_KNOWN, Known
 
 FILE_LIMIT = 10_000  # in a folder
 HELD_CELLS = 2**25  # of small files, whose rows are kept between passes

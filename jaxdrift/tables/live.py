@@ -5,13 +5,13 @@ from collections.abc import Callable
 import numpy as np
 import polars as pl
 
-from jaxdrift.tables import text as texts
-from jaxdrift.tables.decoding import Decoder
-from jaxdrift.tables.documents import DocumentParser
-from jaxdrift.tables.known import Known
+from jaxdrift.tables.formats import text as texts
+from jaxdrift.tables.formats.decoding import Decoder
+from jaxdrift.tables.formats.documents import DocumentParser
 from jaxdrift.tables.options import CellError, Options, TooLittleError
 from jaxdrift.tables.raw import RARE_CELLS, Notes, Raw, Reject
 from jaxdrift.tables.reader import SAMPLE_ROWS
+from jaxdrift.tables.roles.known import Known
 from jaxdrift.tables.schema import Schema, infer_schema
 from jaxdrift.tables.table import Table, Typing
 

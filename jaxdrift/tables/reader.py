@@ -11,11 +11,11 @@ import numpy as np
 import polars as pl
 
 from jaxdrift._core.durations import HOUR
-from jaxdrift.tables.clock_changes import may_repeat
-from jaxdrift.tables.files import PIECE_CELLS, naming, raw_pieces
-from jaxdrift.tables.known import NOTHING_KNOWN, Known
+from jaxdrift.tables.cells.clock_changes import may_repeat
+from jaxdrift.tables.formats.files import PIECE_CELLS, naming, raw_pieces
 from jaxdrift.tables.options import CellError, Options
 from jaxdrift.tables.raw import Notes, Raw
+from jaxdrift.tables.roles.known import NOTHING_KNOWN, Known
 from jaxdrift.tables.schema import Schema, for_same_streams, infer_schema
 from jaxdrift.tables.table import Table, Typing
 

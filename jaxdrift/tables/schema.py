@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxdrift.tables import cells
-from jaxdrift.tables.known import Known
-from jaxdrift.tables.numbers import decimal_mark
+from jaxdrift.tables.cells import kinds as cells
+from jaxdrift.tables.cells.numbers import decimal_mark
+from jaxdrift.tables.cells.times import TimeFormat, parse_times, time_format
 from jaxdrift.tables.options import CellError, Options, TooLittleError
 from jaxdrift.tables.raw import RARE_CELLS, RARE_NAMES, Notes
-from jaxdrift.tables.roles import Roles, infer_roles, some
-from jaxdrift.tables.samples import is_numbers
-from jaxdrift.tables.time_column import choose_time
-from jaxdrift.tables.times import TimeFormat, parse_times, time_format
+from jaxdrift.tables.roles.infer import Roles, infer_roles, some
+from jaxdrift.tables.roles.known import Known
+from jaxdrift.tables.roles.samples import is_numbers
+from jaxdrift.tables.roles.time_column import choose_time
 
 
 @dataclasses.dataclass

@@ -7,14 +7,21 @@ from collections.abc import Callable
 import numpy as np
 import polars as pl
 
-from jaxdrift.tables import cells
-from jaxdrift.tables.clock_changes import in_file_order
-from jaxdrift.tables.numbers import ERRORS, NO_READING, decimal_mark, doubtful, is_missing, parse_numbers
+from jaxdrift.tables.cells import kinds as cells
+from jaxdrift.tables.cells.clock_changes import in_file_order
+from jaxdrift.tables.cells.numbers import (
+    ERRORS,
+    NO_READING,
+    decimal_mark,
+    doubtful,
+    is_missing,
+    parse_numbers,
+)
+from jaxdrift.tables.cells.times import parse_times, time_fault
 from jaxdrift.tables.options import CellError, Options
 from jaxdrift.tables.raw import RARE_CELLS, RARE_NAMES, Notes, Raw
-from jaxdrift.tables.roles import some
+from jaxdrift.tables.roles.infer import some
 from jaxdrift.tables.schema import Schema, with_date
-from jaxdrift.tables.times import parse_times, time_fault
 
 _TOTAL = re.compile(r"(?i)\s*((grand |sub)?totals?|sum|average|mean|gesamt|summe)\b[^\d]{0,12}")
 

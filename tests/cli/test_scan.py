@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 from river import drift
 
-from jaxdrift.tables import files
+from jaxdrift.tables.formats import files
 from tests.monitor.fleets import long_rows
 from tests.streams import by_river, steps_of
 

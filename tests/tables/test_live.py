@@ -1,8 +1,8 @@
 import pytest
 
-from jaxdrift.tables.known import Known
 from jaxdrift.tables.live import LiveReader
 from jaxdrift.tables.options import Options
+from jaxdrift.tables.roles.known import Known
 from jaxdrift.tables.streams import as_update
 
 

@@ -14,12 +14,12 @@ import tracemalloc
 import polars as pl
 import pytest
 
-from jaxdrift.monitor.frame_reader import Choice, FrameReader
-from jaxdrift.tables import text
-from jaxdrift.tables.known import Known
+from jaxdrift.tables.formats import text
+from jaxdrift.tables.frame_reader import Choice, FrameReader
 from jaxdrift.tables.live import LiveReader
 from jaxdrift.tables.options import Options
 from jaxdrift.tables.reader import Source
+from jaxdrift.tables.roles.known import Known
 from jaxdrift.tables.streams import as_update
 from tests.cli.test_exports import EXPORTS
 

@@ -7,7 +7,8 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from jaxdrift.tables import decoding, reader
+from jaxdrift.tables import reader
+from jaxdrift.tables.formats import decoding
 from jaxdrift.tables.options import Options
 
 CLEAN = "time,café,ok\n2024-01-13 00:00:00,1234.5,1\n2024-01-13 15:30:00,,0\n2024-02-01 00:00:00,-0.25,1\n"

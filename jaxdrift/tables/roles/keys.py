@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxdrift.tables.clock_changes import may_repeat
-from jaxdrift.tables.names import DESCRIPTION, ID, METRIC, PART, STATUS, named_like
+from jaxdrift.tables.cells.clock_changes import may_repeat
+from jaxdrift.tables.roles.names import DESCRIPTION, ID, METRIC, PART, STATUS, named_like
 
 MOST_CANDIDATES = 12
 REPEATED, RESOLVED = (

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from jaxdrift._core.arrays import as_numbers
-from jaxdrift.tables.cells import holds_numbers
+from jaxdrift.tables.cells.kinds import holds_numbers
 
 _NUMBERS = {float, int, bool, type(None)}
 

@@ -7,12 +7,12 @@ import polars as pl
 
 from jaxdrift._core.durations import written
 from jaxdrift.detectors.interface import threshold_of
-from jaxdrift.monitor.arrivals import given_times, time_series
 from jaxdrift.monitor.changes import Table, judged
 from jaxdrift.monitor.fleet import Fleet
 from jaxdrift.monitor.incidents import change_frame, incident_frame, incident_numbers
 from jaxdrift.monitor.learning import NOTES
 from jaxdrift.monitor.options import RUN_LENGTH
+from jaxdrift.tables.blocks import given_times, time_series
 
 
 def status(fleet: Fleet) -> pl.DataFrame:

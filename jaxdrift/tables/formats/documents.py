@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxdrift.tables.json_lines import JsonLinesParser, flat
+from jaxdrift.tables.formats.json_lines import JsonLinesParser, flat
+from jaxdrift.tables.formats.replies import reply_rows
 from jaxdrift.tables.raw import Notes, Raw, refuse
-from jaxdrift.tables.replies import reply_rows
 
 DOCUMENT_LIMIT = 2**28  # characters
 _MARKED = re.compile(

@@ -5,9 +5,9 @@ import re
 import numpy as np
 import polars as pl
 
-from jaxdrift.tables.dialect import CsvDialect, spaced
+from jaxdrift.tables.formats.dialect import CsvDialect, spaced
+from jaxdrift.tables.formats.records import LONGEST_RECORD, records
 from jaxdrift.tables.raw import Notes, Raw, Reject
-from jaxdrift.tables.records import LONGEST_RECORD, records
 
 _REMARK = re.compile(r"\s*(#(?![A-Z/0!?]+$)|\(\d+ rows?\)\s*$|[-+=\s]{4,}$|```\s*$)")
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxdrift.tables.dialect import check_width
+from jaxdrift.tables.formats.dialect import check_width
 from jaxdrift.tables.raw import RARE_CELLS, RARE_NAMES, Notes, Raw, Reject
 
 COMMON = 64  # keys that become columns, besides those in a quarter of the lines

@@ -3,14 +3,14 @@
 import re
 from typing import Protocol
 
-from jaxdrift.tables.delimited import CsvParser
-from jaxdrift.tables.dialect import dialect_of
-from jaxdrift.tables.documents import DocumentParser, is_document
-from jaxdrift.tables.influx import InfluxParser, is_influx
-from jaxdrift.tables.json_lines import JsonLinesParser
+from jaxdrift.tables.formats.delimited import CsvParser
+from jaxdrift.tables.formats.dialect import dialect_of
+from jaxdrift.tables.formats.documents import DocumentParser, is_document
+from jaxdrift.tables.formats.influx import InfluxParser, is_influx
+from jaxdrift.tables.formats.json_lines import JsonLinesParser
+from jaxdrift.tables.formats.records import LONGEST_RECORD
 from jaxdrift.tables.options import Options
 from jaxdrift.tables.raw import Notes, Raw, Reject
-from jaxdrift.tables.records import LONGEST_RECORD
 
 PIECE_BYTES = 2**24
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import polars as pl
 
-from jaxdrift.tables.numbers import is_missing, look_numeric
+from jaxdrift.tables.cells.numbers import is_missing, look_numeric
+from jaxdrift.tables.cells.times import look_like_dates
+from jaxdrift.tables.formats.records import records
 from jaxdrift.tables.options import Options, TooLittleError
 from jaxdrift.tables.raw import Notes
-from jaxdrift.tables.records import records
-from jaxdrift.tables.times import look_like_dates
 
 DELIMITERS = "\t;|,"  # in order of preference: commas also turn up inside numbers
 SAMPLE_ROWS = 60

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from jaxdrift.monitor.arrivals import (
+from jaxdrift.tables.blocks import (
     Arrivals,
     Block,
     LastTimes,
@@ -19,13 +19,13 @@ from jaxdrift.monitor.arrivals import (
     repeats_an_hour,
     wide_block,
 )
-from jaxdrift.monitor.counters import named_counters
-from jaxdrift.monitor.frames import Frame, as_frame
-from jaxdrift.tables.cells import holds_numbers
-from jaxdrift.tables.clock_changes import in_file_order
-from jaxdrift.tables.known import Known
+from jaxdrift.tables.cells.clock_changes import in_file_order
+from jaxdrift.tables.cells.kinds import holds_numbers
+from jaxdrift.tables.counters import named_counters
+from jaxdrift.tables.frames import Frame, as_frame
 from jaxdrift.tables.options import Options
-from jaxdrift.tables.roles import infer_roles
+from jaxdrift.tables.roles.infer import infer_roles
+from jaxdrift.tables.roles.known import Known
 
 ONLY_STREAM = "stream"  # the name of a frame's one stream of vectors
 SAMPLE_CELLS = 2**22

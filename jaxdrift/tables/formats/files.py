@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from jaxdrift.tables import text as texts
-from jaxdrift.tables.decoding import Decoder, byte_pieces
-from jaxdrift.tables.dialect import check_width
+from jaxdrift.tables.formats import text as texts
+from jaxdrift.tables.formats.decoding import Decoder, byte_pieces
+from jaxdrift.tables.formats.dialect import check_width
 from jaxdrift.tables.options import Options
 from jaxdrift.tables.raw import Notes, Raw, refuse
 
@@ -48,7 +48,7 @@ def raw_pieces(path: Path, options: Options, notes: Notes, heads: int | None = N
                 _slicer(start, path if in_place else io.BytesIO(_held(start, pieces, PACKED_LIMIT))), heads
             )
         elif start.startswith(b"PK\x03\x04"):
-            from jaxdrift.tables import workbooks
+            from jaxdrift.tables.formats import workbooks
 
             text = workbooks.sheet_as_csv(
                 _held(start, pieces, workbooks.WORKBOOK_LIMIT), options.sheet, notes

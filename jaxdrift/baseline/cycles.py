@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdrift.calibration.profiles import FOLDS, Phases, profile_of, slot_of
+from jaxdrift.baseline.profiles import FOLDS, Phases, profile_of, slot_of
 from jaxdrift.engine.native.machine import Machine
 
 FIRST_SLOTS, LATER_SLOTS = 288, 336  # five minutes of a day; half an hour of a week

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from jaxdrift.tables.known import Known
-from jaxdrift.tables.names import CLOCK, EPOCH, ID, STAMP, TIME_NAMES, named_like
+from jaxdrift.tables.cells.times import look_like_digit_dates
 from jaxdrift.tables.options import Options
-from jaxdrift.tables.samples import Columns, is_dates, is_numbers
-from jaxdrift.tables.times import look_like_digit_dates
+from jaxdrift.tables.roles.known import Known
+from jaxdrift.tables.roles.names import CLOCK, EPOCH, ID, STAMP, TIME_NAMES, named_like
+from jaxdrift.tables.roles.samples import Columns, is_dates, is_numbers
 
 
 def _is_epoch(values: np.ndarray) -> bool:

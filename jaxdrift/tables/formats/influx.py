@@ -5,8 +5,8 @@ import re
 import numpy as np
 import polars as pl
 
+from jaxdrift.tables.formats.records import records
 from jaxdrift.tables.raw import Notes, Raw, Reject
-from jaxdrift.tables.records import records
 
 _BOOKKEEPING = {"", "result", "table", "_start", "_stop"}
 

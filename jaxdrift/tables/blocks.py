@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from jaxdrift._core.arrays import as_numbers
-from jaxdrift.tables.clock_changes import in_file_order, may_repeat
+from jaxdrift.tables.cells.clock_changes import in_file_order, may_repeat
 
 
 class Block(NamedTuple):

@@ -5,9 +5,16 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxdrift.tables.numbers import TRUTH, is_missing, is_no_reading, look_numeric, parse_numbers, trimmed
-from jaxdrift.tables.times import look_like_dates
-from jaxdrift.tables.units import parse_in_unit, unit_of
+from jaxdrift.tables.cells.numbers import (
+    TRUTH,
+    is_missing,
+    is_no_reading,
+    look_numeric,
+    parse_numbers,
+    trimmed,
+)
+from jaxdrift.tables.cells.times import look_like_dates
+from jaxdrift.tables.cells.units import parse_in_unit, unit_of
 
 SAMPLE = 2000
 

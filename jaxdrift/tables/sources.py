@@ -4,11 +4,11 @@ import os
 from pathlib import Path
 from typing import Any
 
-from jaxdrift.monitor.frames import as_polars, is_frame
 from jaxdrift.tables.folders import open_table
-from jaxdrift.tables.known import NOTHING_KNOWN, Known
+from jaxdrift.tables.frames import as_polars, is_frame
 from jaxdrift.tables.options import Options
 from jaxdrift.tables.reader import Source
+from jaxdrift.tables.roles.known import NOTHING_KNOWN, Known
 
 
 def source_of(name: str, data: Any, options: Options, known: Known = NOTHING_KNOWN) -> Source:

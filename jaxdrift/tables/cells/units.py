@@ -4,7 +4,7 @@ import re
 
 import polars as pl
 
-from jaxdrift.tables.numbers import is_missing, parse_numbers, trimmed
+from jaxdrift.tables.cells.numbers import is_missing, parse_numbers, trimmed
 
 _WRITTEN = (
     r"^(?<number>[+\-\u{2212}]?\d(?:[\d.,'\s]*\d)?(?:[eE][+-]?\d+)?)\s*"

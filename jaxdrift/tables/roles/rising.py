@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxdrift.tables.names import CLOCK, COUNTER, PLAINLY_COUNTER, named_like
+from jaxdrift.tables.roles.names import CLOCK, COUNTER, PLAINLY_COUNTER, named_like
 
 EVIDENCE = 20  # rises that show what a column is, whatever its name
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from jaxdrift.tables.numbers import is_missing, parse_numbers
+from jaxdrift.tables.cells.numbers import is_missing, parse_numbers
 from jaxdrift.tables.options import CellError
 
 MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]

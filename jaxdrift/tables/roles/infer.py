@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxdrift.tables.keys import KeySearch, codes_of, joined_codes
-from jaxdrift.tables.known import NOTHING_KNOWN, Known
-from jaxdrift.tables.names import COUNTER, ID, KEY_NAMES, PLACE_IN_EPOCH, SCHEDULE, VALUE, named_like
 from jaxdrift.tables.options import Options
-from jaxdrift.tables.rising import is_schedule, rising_kind
-from jaxdrift.tables.samples import Columns, is_dates, is_numbers, is_text, is_whole
-from jaxdrift.tables.time_column import choose_time, is_timelike
+from jaxdrift.tables.roles.keys import KeySearch, codes_of, joined_codes
+from jaxdrift.tables.roles.known import NOTHING_KNOWN, Known
+from jaxdrift.tables.roles.names import COUNTER, ID, KEY_NAMES, PLACE_IN_EPOCH, SCHEDULE, VALUE, named_like
+from jaxdrift.tables.roles.rising import is_schedule, rising_kind
+from jaxdrift.tables.roles.samples import Columns, is_dates, is_numbers, is_text, is_whole
+from jaxdrift.tables.roles.time_column import choose_time, is_timelike
 
 _CALENDAR = {"year", "month", "day", "hour", "minute", "second"}
 RISES = "only rises"

@@ -1,0 +1,1 @@
+"""Which column is the time, which name the streams, and which hold values."""
