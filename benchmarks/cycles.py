@@ -1,11 +1,15 @@
 """False alarms, lasting changes and bursts on traffic with daily and weekly cycles: python -m benchmarks.cycles
 
 All at a run length of 5,000 hours. A lasting change multiplies a stream by 0.7 or 1.3 from a random hour, and is
-found if it alarms within a week. A burst multiplies 4 hours by 4, and counts if an alarm follows within a day.
+found if it alarms within a week. A burst multiplies 4 hours by 4, and counts if an alarm other than a sudden
+one follows within a day, or if it is called lasting. An outage multiplies a stream by 0; its hours include the one
+that alarms, and are given as the median and the 90th percentile.
+
+Targets for the default: 140 days per alarm on taxi and 70 in Auckland, 80% found, 3% of bursts, and 5 and 14 hours.
 """
 
-import tempfile
-from pathlib import Path
+import copy
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -38,41 +42,65 @@ def auckland(mondays=("2019-02-04", "2019-05-06", "2019-08-05")):
         yield times[rows], values[rows][:, kept], 6 * WEEK
 
 
-def alarms_of(times, reference, runs, **options):
-    """A function, good for so many `runs`, from the rows after the reference to a bool for each."""
+def trained(times, reference, **options):
+    """A function from the rows after the reference to a new copy of the monitor that took them, and its alarms."""
     rows = len(reference)
-    with tempfile.TemporaryDirectory() as folder:
-        monitor = jd.Monitor(reference=rows, **options)
-        monitor.update(reference, time=None if times is None else times[:rows])
-        monitor.save(Path(folder) / "state")
-        copies = [jd.Monitor.load(Path(folder) / "state") for _ in range(runs)]
+    monitor = jd.Monitor(reference=rows, **options)
+    monitor.update(reference, time=None if times is None else times[:rows])
 
     def run(later):
-        found = copies.pop().update(later, time=None if times is None else times[rows:])
-        drift = np.zeros(later.shape, bool)
-        drift[found["index"].to_numpy() - rows, found["stream"].cast(int).to_numpy()] = True
-        return drift
+        own = copy.deepcopy(monitor)
+        return own, own.update(later, time=None if times is None else times[rows:])
 
     return run
 
 
+def marked(table, shape, rows, column="index"):
+    """A bool for each of the rows after a reference of `rows`: whether `table` names it."""
+    marks = np.zeros(shape, bool)
+    table = table.filter(pl.col(column) >= rows)
+    marks[table[column].to_numpy() - rows, table["stream"].cast(int).to_numpy()] = True
+    return marks
+
+
+def delays(marks, since):
+    """For each stream, the rows from a change's first to the first mark, or infinity."""
+    return np.where(marks & (since >= 0), since, np.inf).min(axis=0)
+
+
+class Score(NamedTuple):
+    days_per_alarm: float
+    found: float
+    bursts: float
+    outage_hours: tuple[float, float]  # the median and the 90th percentile
+
+
 def score(sets, **options):
-    """Days per alarm, the share of lasting changes found, and the share of bursts that alarm."""
-    random, hours, alarms, found, bursts = np.random.default_rng(0), 0, 0, [], []
+    random = np.random.default_rng(0)
+    hours = alarms = 0
+    found, bursts, outages = [], [], []
     for times, values, rows in sets:
-        run, later = alarms_of(times, values[:rows], 1 + 2 * INJECTIONS, **options), values[rows:]
-        hours, alarms = hours + later.size, alarms + run(later).sum()
+        run = trained(times, values[:rows], **options)
+        later = values[rows:]
+        hours += later.size
+        alarms += len(run(later)[1])
         for _ in range(INJECTIONS):
             since = np.arange(len(later))[:, None] - random.integers(72, len(later) - 192, later.shape[1])
             changed = later * np.where(since >= 0, random.choice([0.7, 1.3], later.shape[1]), 1)
-            found.extend((run(changed) & (since >= 0) & (since < WEEK)).any(axis=0))
-            burst = later * np.where((since >= 0) & (since < 4), 4, 1)
-            bursts.extend((run(burst) & (since >= 0) & (since < 24)).any(axis=0))
-    return hours / 24 / max(alarms, 1), np.mean(found), np.mean(bursts)
+            found.extend(delays(marked(run(changed)[1], later.shape, rows), since) < WEEK)
+            outages.extend(delays(marked(run(later * (since < 0))[1], later.shape, rows), since) + 1)
+
+            monitor, raised = run(later * np.where((since >= 0) & (since < 4), 4, 1))
+            drifts = marked(raised.filter(pl.col("detector") != "sudden"), later.shape, rows)
+            lasting = marked(monitor.changes().filter(outcome="lasting"), later.shape, rows, "began")
+            bursts.extend((delays(drifts, since) < 24) | (delays(lasting, since + 2) < 8))
+    hours_to_alarm = np.percentile(outages, [50, 90], method="higher")
+    return Score(hours / 24 / max(alarms, 1), np.mean(found), np.mean(bursts), tuple(hours_to_alarm))
 
 
 RIVALS = {
     "The default `Monitor`": {},
+    "The same with `sudden=False`": {"sudden": False},
     "The same with `cycles=None`": {"cycles": None},
     "ADWIN, calibrated": {"detector": jd.ADWIN(), "cycles": None},
     "ADWIN, calibrated, cycles taken out": {"detector": jd.ADWIN()},
@@ -83,10 +111,17 @@ RIVALS = {
 if __name__ == "__main__":
     describe_machine()
     for name, sets in (("Taxi", taxi()), ("Auckland", list(auckland()))):
+        scores = {label: score(sets, **options) for label, options in RIVALS.items()}
         print_table(
-            [name, "Days per alarm", "Lasting changes found", "Bursts that alarm"],
+            [
+                name,
+                "Days per alarm",
+                "Lasting changes found",
+                "Bursts taken for drift",
+                "Hours to hear an outage",
+            ],
             (
-                [label, *map(format, score(sets, **options), (".0f", ".0%", ".1%"))]
-                for label, options in RIVALS.items()
+                [label, f"{days:.0f}", f"{found:.0%}", f"{bursts:.1%}", "{:.0f}, {:.0f}".format(*hours)]
+                for label, (days, found, bursts, hours) in scores.items()
             ),
         )

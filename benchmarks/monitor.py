@@ -1,12 +1,15 @@
 """The monitor and the command line: python -m benchmarks.monitor [update] [start] [scan] [watch]
 
 river's loop uses one core, so on Linux put `taskset -c 0` in front of the command for `update`.
+
+Targets: an update from an array at 5 times river, and 4 kB of history for a stream.
 """
 
 import sys
 import tempfile
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -14,6 +17,7 @@ from river import drift
 
 import jaxdrift as jd
 from benchmarks.common import describe_machine, in_process, print_table, seconds
+from jaxdrift.monitor.history import History
 
 STREAMS = 10_000
 
@@ -62,6 +66,7 @@ def update(folder):
 
     monitors = {
         "learning": jd.Monitor(reference=5000),
+        "quiet": jd.Monitor(reference=1000, false_alarms="1/day"),
         "watching": jd.Monitor(reference=1000),
         "Page-Hinkley": jd.Monitor(jd.PageHinkley(), None),
     }
@@ -87,13 +92,15 @@ def update(folder):
         [
             "One update of 10,000 streams",
             "The default, learning",
-            "The default, watching",
+            "Watching, with an alarm a day",
+            "Watching, with two alarms in each update",
             "Page-Hinkley",
             "river",
         ],
         rows,
     )
-    print(f"Calibrating them on 1,000 rows, once: {took['watching']:.0f} s\n")
+    print(f"Calibrating them on 1,000 rows, once: {took['watching']:.0f} s")
+    print(f"A stream's history: {sum(leaf.nbytes for leaf in jax.tree.leaves(History.blank(1))):,} bytes\n")
 
 
 def long_rows(first, steps, streams):

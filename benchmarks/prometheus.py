@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxdrift as jd
 from benchmarks.common import describe_machine, in_process, print_table
-from jaxdrift.monitor.detection import Detection
+from jaxdrift.monitor.detect import Detection
 from jaxdrift.services.http import Server
 from tests.services.servers import prometheus, stand_in
 
@@ -38,7 +38,7 @@ def resident():
 def history_and_polls(url, first):
     """As `watch` does them. The polls read steps that are already stored, so that they need not wait for the clock."""
     seconds, monitor, sizes = {}, jd.Monitor(false_alarms="1/week"), []
-    timed(Server, "post", seconds), timed(Detection, "calibrate", seconds)
+    timed(Server, "post", seconds), timed(Detection, "calibrated", seconds)
     with (
         jd.services.Prometheus(url, "load", STEP) as server,
         stand_in() as (hook, _),

@@ -4,13 +4,14 @@ Changes are injected at random times into the rows after the reference. A level 
 standard deviation of the reference; a tripled spread triples the distance from the reference's mean.
 """
 
+import functools
 import warnings
 
 import numpy as np
 
 import jaxdrift as jd
 from benchmarks.common import data_folder, describe_machine, print_table
-from benchmarks.cycles import alarms_of
+from benchmarks.cycles import marked, trained
 
 SETS = {"asd": (4032, 5000, 288), "smd": (11520, 20_000, 1440)}  # reference, run length, steps allowed
 INJECTIONS = 30  # per stream, of each kind
@@ -32,9 +33,10 @@ def calibrated(detector):
     return prepare
 
 
-def monitored(reference, run_length):
+def monitored(reference, run_length, sudden=None):
     """The default `Monitor`, which finds a daily cycle by counting rows."""
-    return alarms_of(None, reference, 1 + 2 * INJECTIONS, run_length=run_length)
+    run = trained(None, reference, run_length=run_length, sudden=sudden)
+    return lambda data: marked(run(data)[1], data.shape, len(reference))
 
 
 def published(detector, standardize=False):
@@ -81,6 +83,7 @@ if __name__ == "__main__":
         )
         rivals = {
             "The default `Monitor`": monitored,
+            "The same with `sudden=False`": functools.partial(monitored, sudden=False),
             "LevelSpread, calibrated": None,
             "Page-Hinkley, calibrated": calibrated(jd.PageHinkley()),
             "ADWIN, calibrated": calibrated(jd.ADWIN()),

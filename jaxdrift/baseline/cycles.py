@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdrift._core import trees
+from jaxdrift._core.control import select
 from jaxdrift.baseline.profiles import FOLDS, Phases, profile_of, slot_of
 from jaxdrift.engine.native.machine import Machine
 
@@ -26,30 +28,38 @@ SWING = 0.5  # and likewise for the amplitude of its cycle
 class Adjustment(NamedTuple):
     """A stream's constants. If `rate` is 0 it has no cycle, and passes through unchanged."""
 
-    level: Any
-    gain: Any  # on a departure where the noise is the mean noise
-    noise: Any  # the mean size of an adjusted departure
-    rate: Any  # of the tracking, per row
-    centre: Any  # the profile's mean and variance, and the mean weight, with rows weighted by 1 / noise ** 2
-    variance: Any
-    weight: Any
+    level: Any = 0.0
+    gain: Any = 1.0  # on a departure where the noise is the mean noise
+    noise: Any = 0.0  # the mean size of an adjusted departure
+    rate: Any = 0.0  # of the tracking, per row
+    centre: Any = (
+        1.0  # the profile's mean and variance, and the mean weight, with rows weighted by 1 / noise ** 2
+    )
+    variance: Any = 1.0
+    weight: Any = 1.0
 
 
 class Tracking(NamedTuple):
     """How the stream now differs from its profile."""
 
-    shift: Any
-    stretch: Any  # of the cycle's amplitude, less 1
-    excess: Any  # of the departures' recent size over the usual
+    shift: Any = 0.0
+    stretch: Any = 0.0  # of the cycle's amplitude, less 1
+    excess: Any = 0.0  # of the departures' recent size over the usual
 
 
-def adjusted(constants: Adjustment, old: Tracking, inputs: Any) -> tuple[Tracking, tuple[Any]]:
+class Adjusting(NamedTuple):
+    constants: Adjustment = Adjustment()
+    tracking: Tracking = Tracking()
+
+
+def adjusted(state: Adjusting, inputs: Any) -> tuple[Adjusting, tuple[Any]]:
     """One row, given the profile there and its noise, less 1.
 
     A stream that halves also halves its cycle, which a fixed profile would leave in it for good. So its level
     and amplitude are tracked over about one cycle, and the tracked level is passed on. A change of amplitude
     is passed on as far as the level's does not explain it.
     """
+    constants, old = state
     x, profile, noise = inputs
     calm, shape = 1 / jnp.maximum(1 + noise, LEAST_NOISE), profile - constants.centre
     departure = x - constants.level - profile - old.shift - old.stretch * shape
@@ -67,17 +77,16 @@ def adjusted(constants: Adjustment, old: Tracking, inputs: Any) -> tuple[Trackin
     excess = jnp.maximum(old.excess + 2 * constants.rate * (size - usual), 0)
     new = Tracking(old.shift + step, old.stretch + step * shape / constants.variance, excess)
     applies = (constants.rate > 0) & jnp.isfinite(x)
-    return Tracking(*(jnp.where(applies, a, b) for a, b in zip(new, old, strict=True))), (
-        jnp.where(applies, y, x),
-    )
+    return Adjusting(constants, select(applies, new, old)), (jnp.where(applies, y, x),)
 
 
-def run_adjustment(machine: Machine, values: np.ndarray, profile: Any, noise: Any) -> np.ndarray:
-    """`values` (rows, streams) adjusted. `profile` and `noise` give an array for a slice of the rows."""
+def run_adjustment(
+    machine: Machine, values: np.ndarray, profile: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
+    """`values` (rows, streams) adjusted. The `profile` and its `noise` broadcast to them."""
     result = np.empty(values.shape)
-    for first in range(0, len(values), machine.longest):
-        rows = slice(first, first + machine.longest)
-        result[rows] = machine.advance(len(result[rows]), [values[rows], profile(rows), noise(rows)])[0]
+    for rows, (output,) in machine.run([values, profile, noise]):
+        result[rows] = output
     return result
 
 
@@ -88,8 +97,8 @@ class Cycles(NamedTuple):
     profiles: list[np.ndarray]  # for each cycle, (slots, streams)
     noises: list[np.ndarray]
     constants: Adjustment
-    tracking: Tracking
     reference: np.ndarray  # adjusted, each row by a profile that has not seen it
+    held_out: tuple[np.ndarray, np.ndarray]  # that profile and its noise, at each row
     wanted: np.ndarray  # a period that the reference hints at but is too short for, or 0
 
 
@@ -149,10 +158,8 @@ def learn_cycles(values: np.ndarray, clock: np.ndarray, periods: np.ndarray, int
         cleaned = np.where(profile.used.sum(axis=0)[:, None] > 0, clipped, cleaned)
 
     cyclic, count = profile.used.sum(axis=0) > 0, len(values)
-    constants, tracking = (
-        Adjustment(*np.zeros((4, count)), *np.ones((3, count))),
-        Tracking(*np.zeros((3, count))),
-    )
+    constants, tracking = trees.filled(count, Adjusting())
+    held_out = np.zeros((2, *values.T.shape), np.float32)
     reference, noises, left = values.T, profile.tables, cleaned - level
     if cyclic.any():
         level, weight = level + origin[:, None], mean(calm**2)
@@ -167,12 +174,19 @@ def learn_cycles(values: np.ndarray, clock: np.ndarray, periods: np.ndarray, int
         gain = mean(expected) / np.maximum(mean(calm * expected), 1e-300)
         rows = np.where(profile.used, periods, np.inf).min(axis=0) / interval
         rate = np.where(cyclic, 1 / np.maximum(rows, 48), 0)[:, None]
-        fields = level, gain, gain * typical, rate, centre, variance + 1e-300, weight
-        constants = Adjustment(*(a[:, 0] for a in fields))
-        machine = Machine(adjusted, constants, tracking, 3)
-        reference = run_adjustment(
-            machine, values.T, profile.held_out.T.__getitem__, noise.held_out.T.__getitem__
+        fields = (
+            level,
+            np.where(cyclic[:, None], gain, 1),
+            gain * typical,
+            rate,
+            centre,
+            variance + 1e-300,
+            weight,
         )
+        constants = Adjustment(*(a[:, 0] for a in fields))
+        machine = Machine(adjusted, Adjusting(constants, tracking), 3)
+        reference = run_adjustment(machine, values.T, profile.held_out.T, noise.held_out.T)
+        held_out[:] = profile.held_out.T * cyclic, noise.held_out.T * cyclic
         noises, left = (
             noise.tables,
             np.where(cyclic[:, None], (cleaned - level + origin[:, None] - profile.held_out) * calm, left),
@@ -183,8 +197,8 @@ def learn_cycles(values: np.ndarray, clock: np.ndarray, periods: np.ndarray, int
         [table.T.astype(np.float32) for table in profile.tables],
         [(table.T * cyclic).astype(np.float32) for table in noises],
         constants,
-        tracking,
         reference,
+        (held_out[0], held_out[1]),
         _hinted(left * present, present, clock, np.where(short, periods, np.nan), cyclic),
     )
 

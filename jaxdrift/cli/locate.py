@@ -10,7 +10,7 @@ import polars as pl
 import typer
 
 from jaxdrift.cli import options as shared
-from jaxdrift.cli.inputs import in_file, print_notes
+from jaxdrift.cli.inputs import print_notes
 from jaxdrift.cli.output import listed, notify, put, write
 from jaxdrift.detectors.catalogue import ESTIMATORS
 from jaxdrift.inference.compare import STOP_AFTER, as_features, check_reachable
@@ -19,6 +19,7 @@ from jaxdrift.inference.locate import MARGIN
 from jaxdrift.inference.locate import locate as find
 from jaxdrift.inference.segment import segment
 from jaxdrift.tables.folders import open_table
+from jaxdrift.tables.inputs import in_file
 from jaxdrift.tables.options import Options
 
 _ALL = Annotated[

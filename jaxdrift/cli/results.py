@@ -10,6 +10,7 @@ import polars as pl
 from jaxdrift.cli.output import as_table, listed, notify, put, readable, write
 from jaxdrift.monitor.monitor import Monitor
 from jaxdrift.report.summary import described, incident_words, outcomes, overview, ranked, shortfalls
+from jaxdrift.report.turnover import turnover_note
 
 LISTED = 20  # incidents in a table for a terminal
 
@@ -45,6 +46,9 @@ def explain_status(monitor: Monitor, status: pl.DataFrame, repeated: int) -> Non
         names = status.filter(holds)["stream"].to_list()
         if names:
             notify(f"{listed(names)}: {reason}")
+    keys = [key for roles in monitor.metadata.get("roles", {}).values() for key in roles["keys"]]
+    if note := turnover_note(status, list(dict.fromkeys(keys))):
+        notify(note, "warning")
     explain_shortfalls(status)
     if monitor.detector.observation_ndim == 2:
         watched = status.filter(pl.col("status") != "learning")

@@ -10,7 +10,7 @@ import polars as pl
 import typer
 
 from jaxdrift.cli import options as shared
-from jaxdrift.cli.inputs import Inputs, in_file, learn
+from jaxdrift.cli.inputs import inputs_for, learn
 from jaxdrift.cli.output import names_of, notify
 from jaxdrift.cli.paging import alertmanager_for, save_and_page
 from jaxdrift.cli.polling import Range, check_querying, fetched
@@ -23,9 +23,10 @@ from jaxdrift.cli.results import (
     write_report,
 )
 from jaxdrift.cli.state import MonitorOptions, opened
-from jaxdrift.engine.progress import progress
+from jaxdrift.cli.watching import Watching, watches_streams
 from jaxdrift.monitor.monitor import Monitor
 from jaxdrift.monitor.options import LONGEST_REFERENCE
+from jaxdrift.tables.inputs import Inputs
 from jaxdrift.tables.options import Options
 
 Reference = Annotated[
@@ -39,6 +40,7 @@ Reference = Annotated[
 
 
 @shared.reads_prometheus
+@watches_streams
 @shared.raises_alarms
 @shared.reads_tables
 def scan(
@@ -51,6 +53,7 @@ def scan(
     *,
     reading: Options,
     alarming: shared.Alarming,
+    watching: Watching,
     querying: shared.Querying,
     detector: shared.DetectorName = None,
     settings: shared.Settings = None,
@@ -64,7 +67,9 @@ def scan(
     fail_on_drift: shared.FailOnDrift = False,
 ) -> None:
     """Find which streams drifted, and when."""
-    chosen = MonitorOptions(detector, settings, run_length, reference, batch_size, seed, reading, alarming)
+    chosen = MonitorOptions(
+        detector, settings, run_length, reference, batch_size, seed, reading, alarming, watching
+    )
     check_report(report, [*(files or ()), state, chosen.reference_file])
     check_querying(querying, reading)
     if bool(files) == bool(querying.prometheus):
@@ -79,7 +84,7 @@ def scan(
             save_and_page(monitor, stack.enter_context(alertmanager_for(monitor, alarming)), state)
             return
         reading = chosen.reading_for(monitor)
-        inputs = Inputs(files, dataclasses.replace(reading, growing=state is not None), monitor)
+        inputs = inputs_for(monitor, files, dataclasses.replace(reading, growing=state is not None))
         inputs.label = None if steps is None else "Prometheus"
         several = len(inputs.sources) > 1
         if monitor.metadata.setdefault("several_files", several) != several:
@@ -88,15 +93,17 @@ def scan(
                 "named differently with one file and with several; use a new --state"
             )
         if new and reference is None:
-            monitor = inputs.monitor = chosen.new(
-                _usual_reference(monitor, inputs, state is not None), monitor.metadata
-            )
+            monitor = chosen.new(_usual_reference(monitor, inputs, state is not None), monitor.metadata)
+            inputs.metadata = monitor.metadata
         if new and chosen.reference_file:
             learn(monitor, chosen.reference_file, reading, inputs)
         sender = stack.enter_context(alertmanager_for(monitor, alarming))
 
         before, repeated = monitor.expected_alarms() or 0, repeated_rows(monitor)
-        alarms, by_chance = _alarms(monitor, inputs), expected_since(monitor, before)
+        monitor.rewind()
+        alarms = monitor.update(inputs)
+        monitor.check_replay()
+        by_chance = expected_since(monitor, before)
         status = monitor.status().with_columns(silent=pl.col("silent") & (not several or state is not None))
         if steps is not None:
             steps.explain_history(monitor)
@@ -118,18 +125,3 @@ def _usual_reference(monitor: Monitor, inputs: Inputs, growing: bool) -> tuple[i
     least = monitor.reference if growing else least
     rows = max(least, min(length // 5, 50 * least, max(5000, 10 * least)))
     return rows, None if growing else max(rows, min(length // 2, LONGEST_REFERENCE))
-
-
-def _alarms(monitor: Monitor, inputs: Inputs) -> pl.DataFrame:
-    monitor.rewind()
-    found = []
-    with progress("Scanning", sum(inputs.lengths)) as advance:
-        for origin, given in inputs.updates():
-            found.append(in_file(origin, monitor.update, **given))
-            advance(len(given["frame"]))
-    monitor.check_replay()
-    inputs.remember_roles()
-    alarms = pl.concat(found, how="vertical_relaxed")
-    return alarms.sort(
-        ["time", "stream", "index"] if "time" in alarms.columns else ["index", "stream"], maintain_order=True
-    )

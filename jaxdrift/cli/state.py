@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +11,12 @@ import filelock
 
 from jaxdrift._core.files import remove_leftovers
 from jaxdrift.cli.options import Alarming, configured, count_or_duration, named, share
+from jaxdrift.cli.watching import Watching
 from jaxdrift.detectors.catalogue import DETECTORS, default_detector, name_of
 from jaxdrift.detectors.interface import threshold_of
 from jaxdrift.monitor.monitor import Monitor
 from jaxdrift.monitor.settings import as_settings
 from jaxdrift.tables.options import Options
-from jaxdrift.tables.roles.known import Known
 
 _LISTS = "stream", "value", "exclude", "category", "counter"
 
@@ -33,6 +33,7 @@ class MonitorOptions:
     seed: int | None
     reading: Options
     alarming: Alarming
+    watching: Watching = Watching()  # noqa: RUF009 (it is a tuple)
 
     @property
     def reference_file(self) -> Path | None:
@@ -63,7 +64,7 @@ class MonitorOptions:
             given["cycles"] = [count_or_duration("--cycles", period) for period in cycles.split(",")]
         if "run_length" in given and "false_alarms" in given:
             raise ValueError("--false-alarms takes the place of --run-length: give only one of them")
-        return given
+        return given | self.watching.arguments()
 
     def new(self, rows: Any = None, metadata: dict[str, Any] | None = None) -> Monitor:
         """A monitor with these options, or with `rows` as its reference and another's `metadata`."""
@@ -83,7 +84,9 @@ class MonitorOptions:
                 f"calibration would replace --set {threshold}: give --detector {name_of(detector)} with "
                 "no --run-length"
             )
-        monitor = Monitor(detector, **(given if calibrated else given | {"run_length": None}))
+        given |= {} if calibrated else {"run_length": None}
+        is_default = self.detector is None and not self.settings
+        monitor = Monitor(None if is_default else detector, ignore=self.watching.periods(), **given)
         reference = self.reference_file and self.reference_file.name
         options = self._columns() | {"--seed": self.seed or 0, "--reference": reference}
         monitor.metadata.update(metadata or {"options": options})
@@ -169,15 +172,6 @@ def opened(chosen: MonitorOptions, state: Path | None) -> Iterator[tuple[Monitor
         if state is None or not exists:
             yield chosen.new(), True
         else:
-            monitor = Monitor.load(state)
+            monitor = Monitor.load(state, ignore=chosen.watching.periods())
             chosen.check(monitor, state)
             yield monitor, False
-
-
-def known_to(monitor: Monitor) -> Callable[[str], Known]:
-    """For a table's stem, or "" if it is alone, the roles that the monitor's earlier rows fix."""
-    known = Known.of(None, monitor.metadata.get("features") or monitor.status()["stream"].to_list())
-    stored = monitor.metadata.get("roles")
-    return lambda stem: (
-        known if stored is None else known._replace(stored=stored[stem]) if stem in stored else Known()
-    )

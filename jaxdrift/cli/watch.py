@@ -9,15 +9,17 @@ import typer
 from typer import Option
 
 from jaxdrift.cli import options as shared
-from jaxdrift.cli.inputs import in_file, learn, print_notes, remember_roles, with_codes
+from jaxdrift.cli.inputs import learn, print_notes
 from jaxdrift.cli.output import notify
 from jaxdrift.cli.paging import alertmanager_for
 from jaxdrift.cli.polling import Range, check_querying, follow
-from jaxdrift.cli.state import MonitorOptions, known_to, opened
+from jaxdrift.cli.state import MonitorOptions, opened
 from jaxdrift.cli.stdin import MOST_BYTES, arriving, stop_requests
 from jaxdrift.cli.watcher import Watcher
+from jaxdrift.cli.watching import Watching, watches_streams
 from jaxdrift.detectors.interface import refusals
 from jaxdrift.monitor.monitor import Monitor
+from jaxdrift.tables.inputs import in_file, known_to, remember_roles, with_codes
 from jaxdrift.tables.live import LiveReader
 from jaxdrift.tables.options import Options
 from jaxdrift.tables.roles.known import Known
@@ -34,11 +36,13 @@ Reference = Annotated[
 
 
 @shared.reads_prometheus
+@watches_streams
 @shared.raises_alarms
 @shared.reads_tables
 def watch(
     reading: Options,
     alarming: shared.Alarming,
+    watching: Watching,
     querying: shared.Querying,
     detector: shared.DetectorName = None,
     settings: shared.Settings = None,
@@ -63,13 +67,15 @@ def watch(
     fail_on_drift: shared.FailOnDrift = False,
 ) -> None:
     """Watch standard input, or Prometheus, and print alarms as JSON Lines."""
-    chosen = MonitorOptions(detector, settings, run_length, reference, batch_size, seed, reading, alarming)
+    chosen = MonitorOptions(
+        detector, settings, run_length, reference, batch_size, seed, reading, alarming, watching
+    )
     check_querying(querying, reading)
     with opened(chosen, state) as (monitor, new), contextlib.ExitStack() as stack:
         steps = Range(querying, monitor, state) if querying.prometheus else None
         sender = stack.enter_context(alertmanager_for(monitor, alarming))
         reading = dataclasses.replace(chosen.reading_for(monitor), growing=state is not None)
-        known = known_to(monitor)("")
+        known = known_to(monitor.metadata, monitor.status()["stream"].to_list())("")
         if new and chosen.reference_file:
             known = learn(monitor, chosen.reference_file, chosen.reading_for(monitor), None)
         watcher = Watcher(monitor, alarming.show, state, save_every, sender)
@@ -104,8 +110,10 @@ def _follow_stdin(watcher: Watcher, reading: Options, known: Known) -> None:
     for content, final, cut, error in arriving():
         table = in_file("standard input", reader.read, content, final, cut)
         if table is not None and reader.schema is not None:
-            remember_roles(monitor, "", reader.schema)
-            watcher.update(as_update(with_codes(table, monitor, reading.value, reader.notes), vectors))
+            remember_roles(monitor.metadata, "", reader.schema, vectors)
+            watcher.update(
+                as_update(with_codes(table, monitor.metadata, reading.value, reader.notes), vectors)
+            )
         print_notes("standard input", reader.notes)
         watcher.lines = reader.decoder.lines
         # What was waiting when it began is history, and a file's worth comes in full pieces.

@@ -22,7 +22,7 @@ from jaxdrift.models.options import ModelOptions, is_date
 from jaxdrift.models.summaries import Closed, Summaries
 from jaxdrift.models.windows import Windows, ranks_in_runs
 from jaxdrift.monitor.derived import DerivedMonitor
-from jaxdrift.monitor.learning import Advice
+from jaxdrift.monitor.reference import StreamSettings
 from jaxdrift.tables.blocks import given_times, time_series
 
 ERROR, ROWS, DEPENDENCE = "[error]", "[rows]", "[joint]"
@@ -46,7 +46,6 @@ class Streams:
         self.options = self.reader.options = self.windows.options = self.errors.options = options
         seeded: dict[str, Any] = self.monitoring | {"seed": np.array(self.monitoring["seed"], np.uint32)}
         self.monitor = monitor or DerivedMonitor(self.detector, reference=options.monitor_reference, **seeded)
-        self.monitor.take_advice(self._advice)
 
     def name(self, model: int, stream: str) -> str:
         return stream if self.options.model is None else f"{self.windows.names[model]}/{stream}"
@@ -60,17 +59,20 @@ class Streams:
             for stream in own
         }
 
-    def _advice(self, names: list[str], now: np.ndarray) -> Advice:
-        named, bins, options = self.named(), self.summaries.bins, self.options
-        models, streams = map(np.array, zip(*(named[name] for name in names), strict=True))
-        own = bins["used"][models][:, [column.channel for column in self.reader.columns]].sum(axis=1)
-        own = own + (bins["joined"][models, 1] >= 0) + bool(options.length) + (options.label is not None)
-        distance = ~np.isin(streams, (ERROR, ROWS))
-        leaves = {"falls": 1.0 - distance, "least_scale": LEAST_SCALE * distance}
+    def _settings(self) -> StreamSettings:
+        named = self.named()
+        bins = self.summaries.bins
+        models = np.array([model for model, _ in named.values()], int)
+        distance = np.array([stream not in (ERROR, ROWS) for _, stream in named.values()], bool)
         # Each model that had begun gets an equal share of the false alarms, which its streams share in turn.
-        return Advice(
-            leaves if isinstance(self.detector, LevelShift) else {},
-            own * np.searchsorted(np.sort(self.windows["first_time"]), now),
+        siblings = bins["used"][:, [column.channel for column in self.reader.columns]].sum(axis=1)
+        siblings += (bins["joined"][:, 1] >= 0) + bool(self.options.length) + (self.options.label is not None)
+        leaves = {"falls": 1.0 - distance, "least_scale": LEAST_SCALE * distance}
+        return StreamSettings(
+            names={name: place for place, name in enumerate(named)},
+            leaves=leaves if isinstance(self.detector, LevelShift) else {},
+            siblings=siblings[models],
+            group_starts=self.windows["first_time"],
         )
 
     def _times(self, piece: Piece) -> np.ndarray | None:
@@ -205,7 +207,7 @@ class Streams:
                 self.time_kind or ("integer" if self.windows.names else "datetime"),
             )
         )
-        alarms = self.monitor.update(rows, time="time", stream="stream", value="value", counter=[])
+        alarms = self.monitor.take(rows, self._settings())
         alarms = alarms.filter(pl.col("detector") != "missing")
         if closed is not None and len(closed.model):
             self.evidence.add(

@@ -1,151 +1,140 @@
-"""The record of a fleet's changes."""
+"""The log of a fleet's changes."""
 
 import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxdrift.detectors.level_spread.sums import CHANGES
-from jaxdrift.monitor.checkpoint import named
-from jaxdrift.monitor.follow_up import REPLACED, RETURNED, SETTLED, Constants, Following, measured
+from jaxdrift._core import trees
+from jaxdrift.monitor.kinds import LASTING, MISSING_DOWN, MISSING_UP, PASSED, sign_of
+from jaxdrift.monitor.measure import Figures
 
-KINDS = np.array(["", *CHANGES, "missing up", "missing down", "drift"])
-MISSING_UP, MISSING_DOWN, DRIFT = 5, 6, 7
-KEPT = 50_000  # changes that have ended, or two for each stream if that is more
-# Where rows have no times, their index stands in.
-BEGINNING = {
-    "place": 0,
-    "serial": 0,
-    "kind": 0,
-    "time": 0.0,
-    "index": 0,
-    "began": 0,
-    "began_time": 0.0,
-    "interval": 1.0,
-}
-ENDING = {
-    "ending": 0,
-    "ended_time": np.nan,
-    "before": np.nan,
-    "after": np.nan,
-    "size": np.nan,
-    "rows": 0.0,
-    "matters": True,
-}
-COLUMNS: dict[str, Any] = BEGINNING | ENDING
-
-Table = dict[str, np.ndarray]
+KEPT = 50_000  # changes that are over, or two for each stream if that is more
+PENDING = 2000  # additions that may wait to be sorted in
+BACK = 0.1  # a share of missing values that is within this of the old one has come back
 
 
-def _joined(parts: list[dict[str, Any]], names: Any) -> Table:
-    return {
-        name: np.concatenate(
-            [
-                np.full(0, COLUMNS[name]),
-                *(np.full(len(p["place"]), p.get(name, COLUMNS[name]), type(COLUMNS[name])) for p in parts),
-            ]
-        )
-        for name in names
-    }
+class Origin(NamedTuple):
+    """What is fixed about a change at its first alarm. Where rows have no times, their index stands in."""
+
+    place: Any = 0
+    serial: Any = 0  # among its stream's followed changes, from 1; below 0 for a silence; otherwise 0
+    kind: Any = 0  # as it seemed then
+    row: Any = 0
+    time: Any = 0.0
+    began: Any = 0
+    began_time: Any = 0.0
+    interval: Any = 1.0  # the stream's mean time between rows
+    sudden: Any = False
+    current: Any = False  # whether its figures are still being revised
+    incident: Any = 0  # 0 until it is given
 
 
-def rows_of(table: Table, chosen: Any) -> Table:
-    return {name: column[chosen] for name, column in table.items()}
+class Table(NamedTuple):
+    """Changes, with an array for each field."""
+
+    origin: Origin = Origin()
+    figures: Figures = Figures()
+
+
+def _typed(count: int, tree: Any, blank: Any) -> Any:
+    return jax.tree.map(lambda field, like: np.full(count, field, type(like)), tree, blank)
+
+
+def _joined(parts: list[Any]) -> Any:
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
 
 
 class ChangeLog:
-    """A row for each change. One that is still followed has a serial above 0 and no ending."""
+    """A row for each change. Additions wait until the table is asked for, so that an update stays quick."""
 
-    def __init__(self) -> None:
-        self._table = _joined([], COLUMNS)
-        self._begun: list[dict[str, Any]] = []
-        self._ended: list[dict[str, Any]] = []
+    def __init__(self, table: Table | None = None) -> None:
+        self._table = trees.filled(0, Table()) if table is None else table
+        self._begun: list[tuple[Table, Any]] = []
+        self._ended: list[tuple[np.ndarray, np.ndarray, Figures]] = []
 
-    def begin(self, columns: dict[str, Any]) -> None:
-        self._begun.append(columns)
+    @property
+    def is_untidy(self) -> bool:
+        return len(self._begun) + len(self._ended) > PENDING
 
-    def end(self, columns: dict[str, Any]) -> None:
-        """`columns` holds a place, a serial and those of ENDING."""
-        self._ended.append(columns)
+    def begin(self, origin: Origin, figures: Figures, chosen: Any = slice(None)) -> None:
+        """Add the `chosen` changes. A field may be one number for all."""
+        self._begun.append((Table(origin, figures), chosen))
 
-    def tidy(self, names: list[str]) -> None:
-        """Keep the log's memory bounded, at a cost that is spread over many updates."""
-        if len(self._begun) + len(self._ended) > 2000:
-            self.table(names)
+    def end(self, places: np.ndarray, serials: np.ndarray, figures: Figures) -> None:
+        """Give changes their last figures."""
+        self._ended.append((places, serials, figures))
 
     def table(self, names: list[str]) -> Table:
-        """The changes in order of their first alarms, without the oldest that have ended if there are too many."""
+        """The changes in order of their first alarms. Incident numbers may be written into it."""
         if not self._begun and not self._ended:
             return self._table
-        table, ends = (
-            _joined([self._table, *self._begun], COLUMNS),
-            _joined(self._ended, ["place", "serial", *ENDING]),
-        )
-        keys, wanted = ((each["place"] << 32) + each["serial"] for each in (table, ends))
-        order = np.argsort(keys)
-        rows = order[np.searchsorted(keys, wanted, sorter=order)]
-        for name in ENDING:
-            table[name][rows] = ends[name]
-        places, inverse = np.unique(table["place"], return_inverse=True)
-        by_name = np.argsort(np.argsort(np.array([names[place] for place in places.tolist()], object)))[
-            inverse
+        new = [
+            trees.select(_typed(len(part.origin.place), part, Table()), chosen)
+            for part, chosen in self._begun
         ]
-        table = rows_of(table, np.lexsort((table["kind"], table["index"], by_name, table["time"])))
-        over = (table["ending"] > 0) | (table["serial"] == 0)
-        self._table = rows_of(table, ~over | (np.cumsum(over[::-1])[::-1] <= max(KEPT, 2 * len(names))))
-        self._begun, self._ended = [], []
+        table = _joined([self._table, *new])
+        origin = table.origin
+        if self._ended:
+            places, serials, figures = _joined(
+                [(*key, _typed(len(key[0]), last, Figures())) for *key, last in self._ended]
+            )
+            keys = (origin.place << 40) + origin.serial
+            order = np.argsort(keys)
+            rows = order[np.searchsorted(keys, (places << 40) + serials, sorter=order)]
+            trees.assign(table.figures, rows, figures)
+            origin.current[rows] = False
+        streams, stream = np.unique(origin.place, return_inverse=True)
+        by_name = np.argsort(np.argsort(np.array([names[place] for place in streams.tolist()], object)))[
+            stream
+        ]
+        self._table = trees.select(table, np.lexsort((origin.kind, origin.row, by_name, origin.time)))
+        self._begun = []
+        self._ended = []
         return self._table
 
-    def keep(self, kept: np.ndarray, names: list[str]) -> None:
-        table = self.table(names)
-        self._table = rows_of(table, kept[table["place"]])
-        self._table["place"] = (np.cumsum(kept) - 1)[self._table["place"]]
+    def trim(self, streams: int) -> None:
+        """Drop the oldest changes that are over, if there are too many. The table must be up to date."""
+        over = ~self._table.origin.current
+        later = np.cumsum(over[::-1])[::-1]
+        if later[:1].sum() > max(KEPT, 2 * streams):
+            self._table = trees.select(self._table, ~over | (later <= max(KEPT, 2 * streams)))
 
-    def arrays(self, names: list[str]) -> dict[str, np.ndarray]:
-        return named("changes", self.table(names))
+    def keep(self, kept: np.ndarray) -> None:
+        """Drop the changes of streams that are not `kept`. The table must be up to date."""
+        self._table = trees.select(self._table, kept[self._table.origin.place])
+        places = self._table.origin.place
+        places[:] = (np.cumsum(kept) - 1)[places]
 
-    def restore(self, arrays: dict[str, np.ndarray]) -> None:
-        self._table = {name: arrays.get(f"changes/{name}", column) for name, column in self._table.items()}
+
+def is_wanted(figures: Figures, direction: np.ndarray, min_change: float) -> np.ndarray:
+    """Whether changes are large enough, and go the way that their streams alarm."""
+    return ~(figures.share < min_change) & (sign_of(figures.kind) * direction >= 0)
 
 
-def judged(logged: Table, constants: Constants, state: Following, missing: np.ndarray) -> Table:
-    """The changes worth telling of, with their present figures, an "outcome", and their "length" in horizons.
+def join_gaps(table: Table, missing: np.ndarray) -> np.ndarray:
+    """Make one change of a stream's jumps in its share of missing values, until that share is as it was.
 
-    `missing` is each stream's share of missing values since that last jumped.
+    Revises `table`, and returns which of its rows remain. `missing` is each stream's share since its last jump.
     """
-    table = {name: column.copy() for name, column in logged.items()}
-    place, kind, ending = table["place"], table["kind"], table["ending"]
-    active = (table["serial"] > 0) & (ending == 0)
-    with np.errstate(all="ignore"):
-        figures = (*measured(constants, state.usual, state.change, np), state.change.rows)
-    for name, values in zip(("before", "after", "size", "matters", "rows"), figures, strict=True):
-        table[name][active] = values[place[active]]
-    length = table["rows"] / constants.horizon[place]
-    lasting = np.where(active, state.change.lasting[place] > 0, (ending == REPLACED) | (length >= SETTLED))
-    outcome = np.where(lasting, "lasting", np.where(ending == RETURNED, "passed", "open"))
-    # A wider spread that soon gave way to a change of level was only that change's first sign.
-    shown = table["matters"] & ~((ending == REPLACED) & (kind > 2) & (length < 1))
-
-    table |= {"outcome": outcome, "length": np.where(table["serial"] > 0, length, 1)}
-    jumps = np.flatnonzero((kind == MISSING_UP) | (kind == MISSING_DOWN))
-    for stream, rows in itertools.groupby(
-        jumps[np.argsort(place[jumps], kind="stable")].tolist(), place.item
-    ):
-        _judge_gaps(table, shown, list(rows), missing[stream])
-    return rows_of(table, shown)
-
-
-def _judge_gaps(table: Table, shown: np.ndarray, jumps: list[int], present: float) -> None:
-    """Make one change of a stream's `jumps` in its share of missing values, until that share is as it was.
-
-    `present` is the share since the last jump, or NaN if it is too soon to tell.
-    """
-    first = None
-    for row, since in zip(jumps, [*table["before"][jumps[1:]], present], strict=True):
-        first = row if first is None else first
-        shown[row], usual = row == first, table["before"][first]
-        sign = 1 if table["kind"][first] == MISSING_UP else -1
-        if sign * ((table["after"][row] if np.isnan(since) else since) - usual) < 0.1:
-            table["outcome"][first], table["ended_time"][first], first = "passed", table["time"][row], None
-        elif not np.isnan(since):
-            table["outcome"][first], table["after"][first] = "lasting", since
+    origin, figures = table
+    remains = np.ones(len(origin.place), bool)
+    jumps = np.flatnonzero((origin.kind == MISSING_UP) | (origin.kind == MISSING_DOWN))
+    jumps = jumps[np.argsort(origin.place[jumps], kind="stable")]
+    for place, group in itertools.groupby(jumps.tolist(), origin.place.item):
+        rows = list(group)
+        first = None
+        for row, since in zip(rows, [*figures.before[rows[1:]], missing[place]], strict=True):
+            first = row if first is None else first
+            remains[row] = row == first
+            sign = 1 if origin.kind[first] == MISSING_UP else -1
+            latest = figures.after[row] if np.isnan(since) else since
+            if sign * (latest - figures.before[first]) < BACK:
+                figures.outcome[first] = PASSED
+                figures.ended_time[first] = origin.time[row]
+                first = None
+            elif not np.isnan(since):
+                figures.outcome[first] = LASTING
+                figures.after[first] = since
+    return remains

@@ -8,30 +8,15 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import safetensors
 import safetensors.numpy
 
 from jaxdrift._core.files import write_atomically
 from jaxdrift._core.precision import real
-from jaxdrift.monitor.migrations import from_version_1
+from jaxdrift.monitor.migrations import from_version_1, from_version_2
 
-FORMAT, VERSION = "jaxdrift.monitor", 2
-
-
-def named(prefix: str, tree: Any) -> dict[str, Any]:
-    """The leaves of `tree`, by their paths."""
-    paths = jax.tree.leaves_with_path(tree)
-    return {f"{prefix}/{jax.tree_util.keystr(path, simple=True, separator='/')}": a for path, a in paths}
-
-
-def filled(prefix: str, like: Any, arrays: dict[str, np.ndarray]) -> Any:
-    """The inverse of `named`, for a pytree like `like` with any number of streams."""
-    wanted = named(prefix, like)
-    if any(name not in arrays or arrays[name].shape[1:] != a.shape[1:] for name, a in wanted.items()):
-        raise ValueError(f"its {prefix} does not fit the detector as that is now written")
-    return jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in wanted])
+FORMAT, VERSION = "jaxdrift.monitor", 3
 
 
 def _digest(text: str, arrays: dict[str, np.ndarray], version: str = str(VERSION)) -> str:
@@ -86,4 +71,6 @@ def _read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.nd
         )
     if header["version"] == "1":
         from_version_1(settings, arrays)
+    if header["version"] in ("1", "2"):
+        arrays = from_version_2(settings, arrays)
     return settings, arrays

@@ -3,21 +3,22 @@
 from typing import Any, Self
 
 import numpy as np
+import polars as pl
 
 from jaxdrift.detectors.contract import Detector
-from jaxdrift.monitor.learning import Adviser
 from jaxdrift.monitor.monitor import Monitor
+from jaxdrift.monitor.reference import StreamSettings
+from jaxdrift.tables.frame_reader import Choice
 
 
 class DerivedMonitor(Monitor):
-    def take_advice(self, adviser: Adviser) -> None:
-        self._fleet.adviser = adviser
-        if self._fleet.learning is not None:
-            self._fleet.learning.adviser = adviser
+    def take(self, rows: pl.DataFrame, settings: StreamSettings) -> pl.DataFrame:
+        """As `update`, for rows of "time", "stream" and "value"."""
+        return self._fleet.update(self._intake.admit(rows, Choice("time", "stream", "value", [])), settings)
 
     def contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """The settings and the arrays of a checkpoint."""
-        return self._settings(), self._fleet.arrays()
+        return self._contents()
 
     @classmethod
     def from_contents(

@@ -1,274 +1,304 @@
-"""A monitor's parts, and the passage of an update through them."""
+"""A monitor's streams, and the stages by which new rows become alarms and changes."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 import polars as pl
 
-from jaxdrift._core.forks import check_process
-from jaxdrift._core.precision import check_range
+from jaxdrift._core import trees
 from jaxdrift.baseline.calendar import local
+from jaxdrift.baseline.ignored import Ignored
 from jaxdrift.detectors.catalogue import name_of
 from jaxdrift.detectors.contract import Detector
-from jaxdrift.detectors.interface import check_values
-from jaxdrift.monitor import follow_up
-from jaxdrift.monitor.alarms import Columns, alarm_frame
+from jaxdrift.monitor import absence, alarms, history, missing, record, renewal, replay, streams
+from jaxdrift.monitor.alarms import AlarmRows
 from jaxdrift.monitor.changes import ChangeLog
-from jaxdrift.monitor.learning import Adviser, Learning, Rows
-from jaxdrift.monitor.ledger import Ledger
+from jaxdrift.monitor.detect import Detection
+from jaxdrift.monitor.follow import Follower
 from jaxdrift.monitor.options import Options
-from jaxdrift.monitor.recording import Recorder
-from jaxdrift.monitor.watching import Watching
-from jaxdrift.tables.blocks import Arrivals, Block, from_array
-from jaxdrift.tables.counters import named_counters, rates
-from jaxdrift.tables.frame_reader import Choice, FrameReader
-from jaxdrift.tables.frames import from_series, is_frame
+from jaxdrift.monitor.reference import Learner, StreamSettings, note_starts
+from jaxdrift.monitor.rows import Observations, Rows, observations_of
+from jaxdrift.monitor.state import State
+from jaxdrift.monitor.streams import Names, listed_places
+from jaxdrift.tables.blocks import Arrivals, Block, is_dated
+from jaxdrift.tables.counters import rates
 
-_KINDS = {None: "no times", "integer": "numbers", "number": "numbers", "datetime": "dates", "utc": "dates"}
+FEW_STEPS = 8  # in a live update
 
 
 class Fleet:
-    """All that a `Monitor` holds. The first rows settle the features, and with them `watching` and `learning`."""
+    """All that a `Monitor` holds.
 
-    def __init__(self, detector: Detector, options: Options, key: np.ndarray) -> None:
-        self.detector, self.options, self.key = detector, options, key
-        self.ledger, self.log = Ledger(), ChangeLog()
-        self.reader = FrameReader(detector.observation_ndim > 0, self.watched, self.ledger.last_times)
+    Args:
+        adapts: Whether baselines allow for trends and steps, and are learned again after a lasting change.
+    """
+
+    def __init__(self, detector: Detector, options: Options, key: np.ndarray, adapts: bool) -> None:
+        self.detector = detector
+        self.options = options
+        self.key = key
+        self.adapts = adapts
+        self.direct = False  # as in `Learner`
+        self.names = Names()
+        self.state = State.blank(0, options)
+        self.log = ChangeLog()
         self.steps = 0  # taken by the fleet, as a clock for rows with no times
         self.time_kind: str | None = None
         self.zone = options.timezone
-        self.direct = False  # as in `Learning`
-        self.adviser: Adviser | None = None
-        self.watching: Watching | None = None
-        self.learning: Learning | None = None
-        self._counters: Callable[[str], bool] | None = None  # of the present update
+        self.features: list[str] | None = None
+        self._detection: Detection | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Compiled loops hold addresses, so a copy makes its own."""
+        self.release()
+        return self.__dict__ | {"_detection": None}
 
     @property
-    def dated(self) -> bool:
-        return _KINDS[self.time_kind] == "dates"
+    def detection(self) -> Detection:
+        if self._detection is None:
+            observation = (self.options.batch_size, len(self.features or ()))[
+                2 - self.detector.observation_ndim :
+            ]
+            self._detection = Detection(self.detector, observation, self.options.calibrated, self.key)
+        return self._detection
 
-    def watched(self) -> list[str]:
-        """The names of the features, or else of the streams."""
-        return (self.watching and self.watching.features) or self.ledger.names
+    @property
+    def has_begun(self) -> bool:
+        return self.state.detectors is not None
 
-    def clock(self, times: np.ndarray) -> np.ndarray:
+    def begin(self, features: list[str] | None) -> None:
+        """The first rows settle the features, and with them the shape of the state."""
+        if not self.has_begun:
+            self.features = features
+            self.state = self.blank(0)
+
+    def blank(self, count: int) -> State:
+        return State.blank(count, self.options, self.detection.blank)
+
+    def release(self) -> None:
+        """Make `state` whole, before it is copied, saved or resized."""
+        if self._detection is not None:
+            self._detection.release(self.state)
+
+    def clock(self, times: np.ndarray, kind: str | None = None) -> np.ndarray:
         """The readings at `times` of the clock that cycles follow."""
-        return local(times, self.time_kind, self.zone)
-
-    def following(self) -> tuple[follow_up.Constants, follow_up.Following]:
-        if self.watching is None:
-            return jax.tree.map(lambda _: np.zeros(0), follow_up.blank(0))
-        return self.watching.following.values
-
-    def settings(self) -> dict[str, Any]:
-        features = self.watching and self.watching.features
-        return {
-            "clock": self.steps,
-            "time_kind": self.time_kind,
-            "features": features,
-            "zone": self.zone,
-            "direct": self.direct,
-            "roles": self.reader.stored,
-        }
-
-    def arrays(self) -> dict[str, np.ndarray]:
-        arrays = {"key": self.key} | self.ledger.arrays() | self.log.arrays(self.ledger.names)
-        if self.watching is not None and self.learning is not None:
-            arrays |= self.watching.arrays() | self.learning.arrays()
-        return arrays
-
-    def restore(self, settings: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-        """The inverse of `settings` and `arrays`."""
-        self.steps, self.time_kind, self.zone, self.direct = (
-            settings[n] for n in ("clock", "time_kind", "zone", "direct")
-        )
-        self.reader.stored = settings["roles"]
-        self.ledger.restore(arrays)
-        self.log.restore(arrays)
-        if "held/sizes" in arrays:
-            watching, learning = self._parts(settings["features"])
-            watching.restore(len(self.ledger.names), arrays)
-            learning.restore(arrays)
+        return local(times, kind or self.time_kind, self.zone)
 
     def keep(self, kept: np.ndarray) -> None:
-        self.log.keep(kept, self.ledger.names)
-        self.ledger.keep(kept)
-        if self.watching is not None and self.learning is not None:
-            self.watching.keep(kept)
-            self.learning.clock.keep(kept)
+        record.numbered_changes(self)
+        self.log.keep(kept)
+        self.release()
+        self.names = Names([name for name, keep in zip(self.names.listed, kept, strict=True) if keep])
+        if self.has_begun:
+            self.state = trees.concatenate(self.blank(0), trees.select(self.state, np.flatnonzero(kept)))
 
-    def update(self, frame: Any, choice: Choice) -> pl.DataFrame:
-        arrivals = self._admit(frame, choice, timed=True)
-        blocks = [block for block in arrivals.blocks if block.values.size]
-        self.ledger.notice_replay(blocks)
-        watching, learning = self._parts(arrivals.features)
-        if len(blocks) > 1:  # so that each stream's calibration knows of the others
-            for block in blocks:
-                learning.note_starts(self._rows(block, block.values, 0), self._find(block))
-        parts = [columns for block in blocks for columns in self._take(block, watching, learning)]
-        self.log.tidy(self.ledger.names)
-        return alarm_frame(parts, self.ledger.names, self.time_kind)
-
-    def learn(self, frame: Any, choice: Choice) -> None:
-        if not self.options.calibrated:
-            raise ValueError("learn is not allowed with run_length=None: there is nothing to calibrate")
-        arrivals = self._admit(frame, choice, timed=False)
-        learning, blocks = self._parts(arrivals.features)[1], [b for b in arrivals.blocks if b.values.size]
-        places = [np.arange(len(self.ledger.names) + len(block.names))[self._find(block)] for block in blocks]
-        for block, at in zip(blocks, places, strict=True):
-            # Rows with no times are taken to end just before each stream's next.
-            values, lanes = block.values, self.ledger["counter"][at]
-            if lanes.any():
-                times = np.arange(len(values))[:, None] if block.times is None else block.times
-                values = np.where(
-                    lanes, rates(values, times, _KINDS[arrivals.time_kind] == "dates")[0], values
-                )
-            rows = self._rows(block, values, self.ledger["rows"][at] - block.lengths, arrivals.time_kind)
-            learning.replace(rows, at)
-
-    def _parts(self, features: list[str] | None) -> tuple[Watching, Learning]:
-        if self.watching is None or self.learning is None:
-            self.watching = Watching(self.detector, features, self.options, self.key)
-            self.learning = Learning(self.options, self.ledger, self.watching, self.direct, self.adviser)
-        return self.watching, self.learning
-
-    def _admit(self, frame: Any, choice: Choice, timed: bool) -> Arrivals:
-        """The input as blocks, after every check that could refuse it."""
-        check_process()
-        vectors, time, stream = self.detector.observation_ndim > 0, choice.time, choice.stream
-        if not vectors:
-            frame, time, stream = from_series(frame, time, stream)
-        if is_frame(frame):
-            arrivals = self.reader.read(frame, choice._replace(time=time, stream=stream))
-        else:
-            arrivals = from_array(frame, time, stream, vectors, self.ledger.last_times)
-            if choice.counter is not None:
-                arrivals = arrivals._replace(
-                    counters=named_counters(Choice(counter=choice.counter).listed().counter)
-                )
-        if vectors and arrivals.counters:
-            raise ValueError(
-                f"counter is not allowed with {type(self.detector).__name__}, which takes vectors"
-            )
-        kind, before = _KINDS[arrivals.time_kind], _KINDS[self.time_kind]
-        if kind != before and (
-            (timed and self.steps) or (self.watching is not None and self.watching.cycles.in_use)
-        ):
-            raise ValueError(f"the rows have {kind} as times, but earlier rows had {before}")
-        if kind != "dates" and (option := self.options.needing_dates()):
-            raise ValueError(
-                f"{option} needs rows with dates, and these have {kind}; give a count of rows instead"
-            )
-        if self.watching is not None and arrivals.features != self.watching.features:
-            raise ValueError(
-                f"the features are {arrivals.features}, but earlier rows had {self.watching.features}"
-            )
-        for block in arrivals.blocks:
-            check_values(self.detector, block.values, functools.partial(self._describe, block))
-            check_range(block.values)
-        if not self.steps or (timed and arrivals.time_kind in ("number", "utc")):
-            self.time_kind = arrivals.time_kind
-        if not self.steps:
-            self.zone = self.zone or arrivals.zone
-        self._counters = arrivals.counters
-        return arrivals
-
-    def _describe(self, block: Block, at: tuple[int, ...]) -> str:
-        name = str(block.names[at[1]])
-        place = self.ledger.places.get(name)
-        earlier = 0 if place is None or self.ledger.to_skip[place] else self.ledger["rows"][place]
-        return f"stream {name!r}, row {earlier + at[0]}"
-
-    def _find(self, block: Block) -> Any:
-        assert self.watching is not None and self.learning is not None
-        known, at = len(self.ledger.names), self.ledger.find(block.names)
-        if self._counters is not None:
-            self.ledger["counter"][known:] = list(map(self._counters, self.ledger.names[known:]))
-        self.watching.resize(len(self.ledger.names))
-        self.learning.resize(len(self.ledger.names))
+    def find(self, names: Any, is_counter: Callable[[str], bool] | None) -> Any:
+        """The places of `names`. Those that are new join the fleet."""
+        at = self.names.find(names)
+        joining = self.names.listed[len(self.state.review) :]
+        if joining:
+            new = self.blank(len(joining))
+            new.direction[:] = self.options.directions(joining)
+            if is_counter is not None:
+                new.counters.is_counter[:] = list(map(is_counter, joining))
+            self.release()
+            self.state = trees.concatenate(self.state, new)
         return at
 
-    def _clock(self, block: Block, first_rows: Any, kind: str | None) -> np.ndarray:
-        if block.times is not None:
-            return local(block.times, kind, self.zone)
-        first_rows = np.atleast_1d(first_rows)
-        return (
-            np.arange(len(block.values), dtype=float)[:, None]
-            + first_rows[: None if np.ptp(first_rows) else 1]
+    def _learner(self, settings: StreamSettings | None = None, kind: str | None = None) -> Learner:
+        dated = is_dated(kind or self.time_kind)
+        return Learner(
+            self.options, self.detection, self.adapts, self.direct, dated, self.names.listed, settings
         )
 
-    def _rows(self, block: Block, values: np.ndarray, first_rows: Any, kind: str | None = None) -> Rows:
-        kind = kind or self.time_kind
-        return Rows(
-            values,
-            _present(values),
-            block.times,
-            self._clock(block, first_rows, kind),
-            _KINDS[kind] == "dates",
-        )
+    def update(
+        self, arrivals: Arrivals, settings: StreamSettings | None = None, complete: bool = True
+    ) -> pl.DataFrame:
+        """Take rows that have been admitted. Unless they are `complete`, other streams' are still to come."""
+        blocks = [block for block in arrivals.blocks if block.values.size]
+        self.begin(arrivals.features)
+        replay.notice(self.state.replay, self.state.counts, self.names, blocks)
+        if len(blocks) > 1:  # so that each stream's calibration knows of the others
+            for block in blocks:
+                self._note_starts(block, self.find(block.names, arrivals.counters))
+        found = []
+        for block in blocks:
+            at = self.find(block.names, arrivals.counters)
+            found += self._take(block, at, self._learner(settings))
+        if complete and self.options.absent == "alarm":
+            now = np.fmax.reduce(self.state.counts.last_time, initial=-np.inf)
+            silences = absence.present_silences(
+                self.state.absence, self.state.learning.ready, now, self._elapsed
+            )
+            found += record.silences(self, silences)
+        if self.log.is_untidy:
+            record.numbered_changes(self)
+        return alarms.alarm_frame(found, self.names.listed, self.time_kind)
 
-    def _with_rates(self, block: Block, values: np.ndarray, at: Any, start: np.ndarray) -> np.ndarray:
-        """`values` with each running count turned into its rate."""
-        ledger = self.ledger
-        if not ledger["counter"].any():
-            return values
-        lanes = np.flatnonzero(ledger["counter"][at])
-        places, values = np.arange(len(ledger.names))[at][lanes], values.astype(np.float64)
+    def _take(self, block: Block, at: Any, learner: Learner) -> list[AlarmRows]:
+        """The stages that a block goes through."""
+        state = self.state
+        start = replay.seen_rows(state.replay, state.counts, block, at)
+        rows, ignored = self._rows(block, at, start, self._with_rates(block, at, start))
+        found = self._count(block, rows, ignored)
+
+        watch_from = start
+        if not state.learning.ready[at].all():
+            self._note_starts(block, at)
+            watch_from = self._gather(rows, learner)
+        if not (watch_from < rows.lengths).any():
+            return found
+        watched = rows.present & (rows.steps >= watch_from) if watch_from.any() else rows.present
+        if self.options.absent == "alarm":
+            found += self._silences(rows, watched, True)
+        if rows.values.ndim > 2:
+            for each in self.detection.on_vectors(state, rows, watch_from):
+                found.append(record.vector_alarms(self, rows, each))
+        elif watched.any():
+            found += self._watch(observations_of(rows, watched), learner)
+        return found
+
+    def _rows(
+        self, block: Block, at: Any, start: np.ndarray, values: np.ndarray, kind: str | None = None
+    ) -> tuple[Rows, np.ndarray | None]:
+        """`block` with NaN in place of the rows before `start` and of those that are ignored; and which those are."""
+        steps = np.arange(len(values))[:, None]
+        first_rows = self.state.counts.rows[at] - start
+        row = steps + (first_rows if first_rows.min() < first_rows.max() else first_rows[:1])
+        times = row.astype(float) if block.times is None else block.times
+        clock = times if block.times is None else self.clock(times, kind)
+        dropped = steps < start if start.any() else None
+        ignored = None
+        if self.options.ignore:
+            ignored = (
+                Ignored(self.options.ignore, self.zone).covers(clock)
+                & (steps >= start)
+                & (steps < block.lengths)
+            )
+            dropped = ignored | (steps < start)
+        if dropped is not None:
+            values = values.astype(np.float64)
+            values[dropped] = np.nan
+        return Rows(at, values, _present(values), times, clock, row, start, block.lengths), ignored
+
+    def _with_rates(self, block: Block, at: Any, start: np.ndarray) -> np.ndarray:
+        """The block's values, with each running count turned into its rate."""
+        counters = self.state.counters
+        if not counters.is_counter.any():
+            return block.values
+        lanes = np.flatnonzero(counters.is_counter[at])
+        places = listed_places(at)[lanes]
+        values = block.values.astype(np.float64)
+        steps = np.arange(len(values))[:, None]
         if block.times is None:
-            times = np.arange(len(values))[:, None] + (ledger["rows"][places] - start[lanes])[None]
+            times = steps + self.state.counts.rows[places] - start[lanes]
         else:
-            times = block.times[:, lanes * (block.times.shape[1] > 1)]
-        last = np.stack([ledger["last_count"][places], ledger["last_count_time"][places]])
-        values[:, lanes], last = rates(values[:, lanes], times, self.dated, last)
-        ledger["last_count"][places], ledger["last_count_time"][places] = last
+            times = streams.times_at(block.times, slice(None), lanes)
+        counts = np.where(steps < start[lanes], np.nan, values[:, lanes])
+        last = np.stack([counters.last_count[places], counters.last_time[places]])
+        values[:, lanes], last = rates(counts, times, is_dated(self.time_kind), last)
+        counters.last_count[places], counters.last_time[places] = last
         return values
 
-    def _take(self, block: Block, watching: Watching, learning: Learning) -> list[Columns]:
-        ledger, at = self.ledger, self._find(block)
-        next_step = ledger.is_next_step(block, at)
-        start = np.zeros(len(block.lengths), np.int8) if next_step else ledger.seen_rows(block, at)
-        values, watch_from = self._with_rates(block, _from(block.values, start), at, start), start
-        if not ledger["ready"][at].all():
-            rows = self._rows(block, values, ledger["rows"][at] - start)
-            learning.note_starts(
-                rows._replace(present=_present(_from(block.values, start)))
-                if ledger["counter"].any()
-                else rows,
-                at,
-            )
-            watch_from = learning.gather(rows, np.arange(len(ledger.names))[at], start, block.lengths)
-        clock = None
-        if watching.cycles.in_use:
-            clock = self._clock(
-                block, ledger["rows"][at] - start if block.times is None else 0, self.time_kind
-            )
-        alarms, events = watching.advance(_from(values, watch_from), clock, at, watch_from, block.lengths)
+    def _count(self, block: Block, rows: Rows, ignored: np.ndarray | None) -> list[AlarmRows]:
+        """Count the new rows, and return the jumps in their share of missing values."""
+        state = self.state
+        counts = state.counts
+        taken = rows.lengths - rows.start
+        filled = rows.present if ignored is None else rows.present | ignored
+        begun = counts.rows[rows.at] > counts.missing[rows.at]
+        self.steps += int(taken.max())
+        replay.remember(state.replay, counts, block, rows.at, rows.start)
+        streams.count_rows(counts, block, rows.at, rows.start, self.steps)
+        if not filled.all():
+            counts.missing[rows.at] += taken - filled.sum(axis=0)
+        if ignored is not None:
+            counts.ignored[rows.at] += ignored.sum(axis=0)
+        return [
+            record.jumps(self, rows, jumps)
+            for jumps in missing.find_jumps(state.missing, rows, filled, begun)
+        ]
 
-        self.steps += 1 if next_step else int((block.lengths - start).max())
-        if next_step:
-            jumps = ledger.record_step(block, at, _present(values), self.steps)
-        else:
-            jumps = list(ledger.count_missing(_present(values), at, start, block.lengths))
-            ledger.record(block, at, start, self.steps)
-        recorder = Recorder(ledger, self.log, block, at)
-        for found in events:
-            recorder.events(found)
-        found_alarms = [recorder.alarms(found, name_of(self.detector), values.ndim == 2) for found in alarms]
-        return [recorder.jumps(*jump) for jump in jumps] + found_alarms
+    def _note_starts(self, block: Block, at: Any) -> None:
+        if block.times is not None:
+            present = _present(block.values)
+            if self.options.ignore:
+                present &= ~Ignored(self.options.ignore, self.zone).covers(self.clock(block.times))
+            note_starts(self.state, at, present, block.times)
+
+    def _gather(self, rows: Rows, learner: Learner) -> np.ndarray:
+        """Give rows to the references that are not complete, and return where each stream's watch begins."""
+        state = self.state
+        learning = ~state.learning.ready[rows.at]
+        watch_from = learner.gather(state, rows)
+        taught = rows.present & (rows.steps < watch_from)
+        if self.options.absent == "alarm":
+            self._silences(rows, taught, False)
+        if rows.values.ndim == 2 and taught.any():
+            own = observations_of(rows, taught)
+            entries = history.Entries(own.times, own.row, own.values, np.zeros((1, 1), np.float32))
+            history.append(state.history, rows.at, entries, own.sizes)
+        begun = listed_places(rows.at)[learning & state.learning.ready[rows.at]]
+        if len(begun):
+            state.baseline.traits.since[begun] = state.history.total[begun]
+            renewal.after_learning(state, begun)
+        return watch_from
+
+    def _watch(self, observations: Observations, learner: Learner) -> list[AlarmRows]:
+        """Detect, look at the history, and renew baselines, stopping wherever a new baseline falls due."""
+        state = self.state
+        count = len(self.names)
+        many = not isinstance(observations.at, slice) and 4 * len(observations.at) >= count
+        if many and len(observations.values) <= FEW_STEPS:
+            # Running the whole fleet, with NaN for the other streams, is faster than gathering these ones' states.
+            observations = observations.widened(count)
+        follower = Follower(state, self.log, self.options.min_change or 0.0)
+        found = []
+        for part in renewal.pieces(state, observations):
+            detected = self.detection.on_numbers(state, part, self.options.sudden)
+            found += [
+                record.raised(self, raised, name_of(self.detector))
+                for raised in follower.follow(part, detected)
+            ]
+            complete = renewal.gather(state, part)
+            if len(complete):
+                learner.renew(state, complete)
+        return found
+
+    def _elapsed(self, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+        if not self.options.ignore:
+            return last - first
+        ignored = Ignored(self.options.ignore, self.zone)
+        before, after = (ignored.total(self.clock(np.nan_to_num(times))) for times in (first, last))
+        return last - first - (after - before)
+
+    def _silences(self, rows: Rows, chosen: np.ndarray, watched: bool) -> list[AlarmRows]:
+        if not chosen.any():
+            return []
+        observations = observations_of(rows._replace(values=np.zeros(chosen.shape)), chosen)
+        return record.silences(
+            self, absence.ended_silences(self.state.absence, observations, watched, self._elapsed)
+        )
+
+    def learn(self, arrivals: Arrivals) -> None:
+        """Calibrate the streams in `arrivals` on all of their rows."""
+        blocks = [block for block in arrivals.blocks if block.values.size]
+        self.begin(arrivals.features)
+        record.numbered_changes(self)  # while the run lengths are those that they were raised under
+        places = [listed_places(self.find(block.names, arrivals.counters)) for block in blocks]
+        for block, at in zip(blocks, places, strict=True):
+            values = block.values
+            is_counter = self.state.counters.is_counter[at]
+            if is_counter.any():
+                times = np.arange(len(values))[:, None] if block.times is None else block.times
+                values = np.where(is_counter, rates(values, times, is_dated(arrivals.time_kind))[0], values)
+            rows = self._rows(block, at, np.zeros(len(at), int), values, arrivals.time_kind)[0]
+            if block.times is None:  # such rows are taken to end just before each stream's next
+                rows = rows._replace(clock=rows.clock - block.lengths)
+            self._learner(kind=arrivals.time_kind).replace(self.state, rows, phased=block.times is not None)
 
 
 def _present(values: np.ndarray) -> np.ndarray:
     finite = np.isfinite(values)
     return finite if values.ndim == 2 else finite.all(axis=2)
-
-
-def _from(values: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """`values` with NaN before each stream's `start`."""
-    if not start.any():
-        return values
-    values = values.astype(np.float64)
-    values[np.arange(len(values))[:, None] < start] = np.nan
-    return values

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import warnings
 from collections.abc import Iterable
 from typing import Any, Self
 
@@ -11,13 +12,17 @@ import polars as pl
 
 from jaxdrift._core.forks import check_process
 from jaxdrift._core.randomness import Seed, key_words
+from jaxdrift.baseline.ignored import periods_of
 from jaxdrift.detectors.catalogue import default_detector
 from jaxdrift.detectors.contract import Detector
-from jaxdrift.monitor import checkpoint, results
+from jaxdrift.engine.progress import progress
+from jaxdrift.monitor import checkpoint, contents, replay, results
 from jaxdrift.monitor.fleet import Fleet
+from jaxdrift.monitor.intake import Intake
 from jaxdrift.monitor.options import Options
 from jaxdrift.monitor.settings import as_settings, from_settings
 from jaxdrift.tables.frame_reader import Choice
+from jaxdrift.tables.inputs import Inputs, as_paths, in_file, reading_of
 
 
 class Monitor:
@@ -28,7 +33,8 @@ class Monitor:
     the incidents are the same.
 
     Args:
-        detector: With one value for each leaf. None is `LevelSpread(burst=6)`.
+        detector: With one value for each leaf. None is `LevelSpread(burst=6)`, with a baseline that keeps up: it
+            allows for a trend and for steps in the reference, and is learned again after a lasting change.
         run_length: Steps between false alarms, for each stream, or a duration such as "90d". None keeps the
             detector's own threshold, and watches every stream from its first row.
         reference: Observations in each stream's reference, or a duration such as "4w". A pair (least, most)
@@ -44,16 +50,23 @@ class Monitor:
             try: durations such as ["1d"], or counts of rows such as [288].
         timezone: Whose wall clock the cycles follow, such as "Europe/Paris". None takes the zone of the first
             frame's times. Times with no zone are taken as local already.
+        sudden: Also alarm at once on a change far beyond the reference. None is on with the default detector only.
+        direction: "up" or "down" to alarm one way only, or a dict from patterns of names, such as "*errors*", to
+            those. The first pattern that fits a stream decides.
+        trend: "auto" lets the default detector allow for steady growth that the reference shows beyond doubt.
+            Or "none".
+        ignore: Dates, or pairs of times, whose rows neither teach nor alarm.
+        absent: "alarm" raises an alarm for a stream that falls silent while others go on. Or "ignore".
 
     Example:
         >>> import numpy as np, polars as pl, jaxdrift as jd
         >>> latency = np.random.default_rng(0).normal(20, 1, 1500)
-        >>> latency[1200:] += 10
+        >>> latency[1200:] += 20
         >>> monitor = jd.Monitor(run_length=100_000)
-        >>> monitor.update(pl.DataFrame({"latency": latency})).select("stream", "change", "began").rows()
-        [('latency', 'level up', 1200)]
+        >>> monitor.update(pl.DataFrame({"latency": latency})).select("detector", "index", "change", "began").rows()
+        [('sudden', 1202, 'level up', 1200), ('level-spread', 1209, 'level up', 1200)]
         >>> monitor.changes().select("change", "outcome", pl.col("after").round()).rows()
-        [('level up', 'lasting', 30.0)]
+        [('level up', 'lasting', 40.0)]
     """
 
     def __init__(
@@ -68,8 +81,14 @@ class Monitor:
         min_change: float | None = None,
         cycles: Any = "auto",
         timezone: str | None = None,
+        sudden: bool | None = None,
+        direction: Any = "both",
+        trend: str = "auto",
+        ignore: Any = (),
+        absent: str = "ignore",
     ) -> None:
         check_process()
+        is_default = detector is None
         detector = default_detector() if detector is None else detector
         if not isinstance(detector, Detector) or any(map(np.ndim, jax.tree.leaves(detector))):
             raise ValueError(
@@ -77,6 +96,7 @@ class Monitor:
             )
         options = Options.checked(
             detector,
+            is_default,
             run_length=run_length,
             reference=reference,
             batch_size=batch_size,
@@ -84,8 +104,14 @@ class Monitor:
             min_change=min_change,
             cycles=cycles,
             timezone=timezone,
+            sudden=sudden,
+            direction=direction,
+            trend=trend,
+            ignore=ignore,
+            absent=absent,
         )
-        self._fleet = Fleet(detector, options, np.asarray(key_words(seed)))
+        self._fleet = Fleet(detector, options, np.asarray(key_words(seed)), adapts=is_default)
+        self._intake = Intake(self._fleet)
         self._metadata: dict[str, Any] = {}
 
     @property
@@ -132,7 +158,8 @@ class Monitor:
             frame: A pandas or polars frame, wide (a column per stream) or long (with key columns). Or an
                 array (time, streams), or one step of it, (streams,). A series is one stream if its index is
                 of times, and one step if it is of names. For a detector of vectors or
-                batches, a frame's value columns are features, and an array has a last axis of features.
+                batches, a frame's value columns are features, and an array has a last axis of features. Or the
+                path of a file or a folder, or a list of paths, which are read as `jaxdrift scan` reads them.
             time: A frame's time column; None takes the first of datetimes, or one named like "time", and
                 False takes none. Or the time of each row or step.
             stream: A frame's key columns; None takes those of text, or named like "stream". Keys are
@@ -146,9 +173,36 @@ class Monitor:
         Returns:
             A row per alarm: `stream`, `index` (among the stream's rows, from 0), `time`, `detector`, and,
             where the detector tells, `change`, `before`, `after`, `size`, `began` and `began_time`. A jump
-            in a stream's share of missing values is a row whose `detector` is "missing".
+            in a stream's share of missing values is a row whose `detector` is "missing". Likewise a
+            sudden change has "sudden", and a stream that has fallen silent "absent".
         """
-        return self._fleet.update(frame, Choice(time, stream, value, counter, exclude))
+        choice = Choice(time, stream, value, counter, exclude)
+        inputs = self._opened(frame, choice)
+        if inputs is None:
+            return self._fleet.update(self._intake.admit(frame, choice))
+        found = []
+        with progress("Scanning", sum(inputs.lengths)) as advance:
+            for origin, given in inputs.updates():
+                rows = given.pop("frame")
+                arrivals = in_file(origin, self._intake.admit, rows, Choice(**given))
+                found.append(in_file(origin, self._fleet.update, arrivals, complete=False))
+                advance(len(rows))
+        inputs.remember_roles()
+        alarms = pl.concat([*found, self._fleet.update(arrivals._replace(blocks=[]))], how="vertical_relaxed")
+        order = ["time", "stream", "index"] if "time" in alarms.columns else ["index", "stream"]
+        return alarms.sort(order, maintain_order=True)
+
+    def _opened(self, frame: Any, choice: Choice) -> Inputs | None:
+        """The files that `frame` names, or None if it holds rows itself."""
+        if isinstance(frame, Inputs):
+            return frame
+        paths = as_paths(frame)
+        if not paths:
+            return None
+        vectors = self.detector.observation_ndim > 0
+        return Inputs(
+            paths, reading_of(choice, vectors), self._metadata, self._fleet.names.listed, warnings.warn
+        )
 
     def learn(
         self,
@@ -164,16 +218,25 @@ class Monitor:
 
         The arguments are those of `update`. These rows do not count toward a stream's `index`.
         """
-        self._fleet.learn(frame, Choice(time, stream, value, counter, exclude))
+        if not self._fleet.options.calibrated:
+            raise ValueError("learn is not allowed with run_length=None: there is nothing to calibrate")
+        choice = Choice(time, stream, value, counter, exclude)
+        inputs = self._opened(frame, choice)
+        if inputs is not None:
+            given = inputs.whole()
+            frame = given.pop("frame")
+            choice = Choice(**given)
+        self._fleet.learn(self._intake.admit(frame, choice, to_watch=False))
 
     def changes(self) -> pl.DataFrame:
         """A row for each change in a stream, in order of its first alarm, revised as rows arrive.
 
         Alarms that tell of one movement, such as a ramp, or a change and its end, are one change. `stream`,
         `change`, `began` and `began_time` are as in an alarm. `outcome` is "open" until enough rows have come,
-        then "lasting", or "passed" if the stream came back, at `ended_time`. `before`, `after` and `size` are from
-        all the rows since it began, with cycles allowed for. `incident` is the same for changes that began
-        together. Where rows have no times, their index stands in.
+        then "lasting", or "passed" if the stream came back, at `ended_time`. `after` is the mean of the rows since it
+        began, and `before` what they would have been at the level just before it. `incident` is the same for changes
+        that began together. `kind` is "sudden" or "drift", and `ongoing` says that the stream is still moving away.
+        Where rows have no times, their index stands in.
         """
         return results.changes(self._fleet)
 
@@ -182,16 +245,24 @@ class Monitor:
 
         `incident` is as in `changes`, and `streams` is their number. `change` is the commonest, by weight, and
         `began_time` and `size` are the medians of its kind. `examples` names the few largest. The `outcome` is
-        "lasting" if any of them is, and otherwise "open" if any is.
+        "lasting" if any of them is, and otherwise "open" if any is. The `kind` is "sudden" if any of them is.
         """
         return results.incidents(self._fleet)
 
     def expected(self, stream: str, times: Any) -> pl.DataFrame:
-        """What a stream's reference leads one to expect at `times`, or at those indices if its rows have no times.
+        """What a stream's baseline leads one to expect at `times`, or at those indices if its rows have no times.
 
         `low` and `high` are two deviations either side of `expected`. All are empty for a stream with no reference.
         """
         return results.expected(self._fleet, self._named(stream)[0], times)
+
+    def history(self, stream: str) -> pl.DataFrame:
+        """What is kept of a stream's past: `time`, `value`, and `expected`, `low` and `high` as in `expected`.
+
+        The latest 89 to 96 observations come one by one. Some thousands before them are merged into ever
+        longer runs, each with its first time and its mean without spikes. A stream of vectors has no history.
+        """
+        return results.history(self._fleet, self._named(stream)[0])
 
     def rewind(self, *, certain: bool = True) -> None:
         """Expect the input to begin again from its first row, and skip the rows that have been taken.
@@ -203,12 +274,12 @@ class Monitor:
             certain: If False, the input may instead carry on; only an older row shows that it began again.
         """
         if certain or self._fleet.time_kind is not None:
-            self._fleet.ledger.rewind(certain)
+            replay.rewind(self._fleet.state.replay, certain)
 
     def check_replay(self) -> None:
         """After `rewind` and the whole input, raise a ValueError if rows skipped by their count were not the same."""
         if self._fleet.time_kind is None:
-            self._fleet.ledger.check_replayed()
+            replay.check_replayed(self._fleet.state.replay, self._fleet.names)
 
     def expected_alarms(self) -> float | None:
         """How many alarms would have come by chance so far, with no drift. None if it is not calibrated."""
@@ -229,28 +300,41 @@ class Monitor:
 
     def acknowledge(self, streams: str | Iterable[str] | None = None) -> None:
         """Turn "drifted" back into "watching", for the named streams or for all."""
-        self._fleet.ledger["drifted"][slice(None) if streams is None else self._named(streams)] = False
+        self._fleet.state.counts.drifted[slice(None) if streams is None else self._named(streams)] = False
 
     def retire(self, streams: str | Iterable[str]) -> None:
         """Forget the named streams. One that reports again joins as new."""
-        kept = np.ones(len(self._fleet.ledger.names), bool)
+        kept = np.ones(len(self._fleet.names), bool)
         kept[self._named(streams)] = False
         self._fleet.keep(kept)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint. The file is replaced in one step, so a crash leaves the old one or the new."""
-        checkpoint.write(path, self._settings(), self._fleet.arrays())
+        checkpoint.write(path, *self._contents())
 
-    def _settings(self) -> dict[str, Any]:
-        own = {"detector": as_settings(self.detector), "options": self.options, "metadata": self._metadata}
-        return own | self._fleet.settings()
+    def _contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        settings, arrays = contents.of(self._fleet)
+        own = {
+            "detector": as_settings(self.detector),
+            "options": self.options,
+            "metadata": self._metadata,
+            "roles": self._intake.reader.stored,
+        }
+        return own | settings, arrays
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], *, detector: Detector | None = None) -> "Monitor":
-        """Open a checkpoint. No code is stored, so one made with a detector of your own needs `detector`."""
+    def load(
+        cls, path: str | os.PathLike[str], *, detector: Detector | None = None, ignore: Any = ()
+    ) -> "Monitor":
+        """Open a checkpoint. No code is stored, so one made with a detector of your own needs `detector`.
+
+        The periods in `ignore` are added to those that it has.
+        """
+        more = periods_of(ignore)
         with checkpoint.opened(path) as (settings, arrays):
             if "models" in settings:
                 raise ValueError("it is a ModelMonitor's, for ModelMonitor.load or jaxdrift models")
+            settings["options"]["ignore"] += more
             return cls._restored(settings, arrays, detector)
 
     @classmethod
@@ -263,13 +347,14 @@ class Monitor:
             raise ValueError(f"it was made with {settings['detector']}, not with detector={detector!r}")
         monitor = cls(detector, **settings["options"], seed=arrays["key"])
         monitor.metadata.update(settings["metadata"])
-        monitor._fleet.restore(settings, arrays)
+        monitor._intake.reader.stored = settings["roles"]
+        contents.restore(monitor._fleet, settings, arrays)
         return monitor
 
     def _named(self, streams: str | Iterable[str]) -> list[int]:
         try:
             return [
-                self._fleet.ledger.places[name]
+                self._fleet.names.places[name]
                 for name in ([streams] if isinstance(streams, str) else streams)
             ]
         except KeyError as error:

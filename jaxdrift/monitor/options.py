@@ -1,19 +1,23 @@
 """A monitor's options, checked, and in the units that it works in."""
 
 import dataclasses
+import fnmatch
 import zoneinfo
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxdrift._core.durations import DAY, WEEK, duration, is_duration, time_between, written
-from jaxdrift._core.parameters import check_number
+from jaxdrift._core.parameters import check_choice, check_number
+from jaxdrift.baseline.ignored import periods_of
 from jaxdrift.calibration.calibrate import RUN_LENGTHS
 from jaxdrift.calibration.search import scale_of
 from jaxdrift.detectors.contract import Detector
 
 RUN_LENGTH, REFERENCE, LONGEST_REFERENCE = 5000, 1000, 50_000
 MOST_CYCLES = 4
+SIGNS = {"up": 1, "down": -1, "both": 0}
 
 
 def _count_or_duration(name: str, value: Any, allowed: str, whole: bool = False) -> Any:
@@ -34,9 +38,14 @@ class Options:
     min_change: float | None
     cycles: Any
     timezone: str | None
+    sudden: bool
+    direction: str | dict[str, str]
+    trend: str
+    ignore: list[str]
+    absent: str
 
     @classmethod
-    def checked(cls, detector: Detector, **given: Any) -> "Options":
+    def checked(cls, detector: Detector, is_default: bool, **given: Any) -> "Options":
         """Raise a ValueError that names the first option that is not allowed."""
         options = cls(**given)
         check_number("batch_size", options.batch_size, "[4, 1e6]", whole=True)
@@ -81,7 +90,51 @@ class Options:
         if options.calibrated:
             scale_of(detector)
         options.check_timezone()
-        return dataclasses.replace(options, cycles=options.checked_cycles(detector))
+        check_choice("trend", options.trend, ("auto", "none"))
+        check_choice("absent", options.absent, ("ignore", "alarm"))
+        return dataclasses.replace(
+            options,
+            cycles=options.checked_cycles(detector),
+            sudden=options.checked_sudden(detector, is_default),
+            direction=options.checked_direction(detector),
+            ignore=periods_of(options.ignore),
+        )
+
+    def checked_sudden(self, detector: Detector, is_default: bool) -> bool:
+        if self.sudden is None:
+            return is_default and self.calibrated
+        if not isinstance(self.sudden, bool | np.bool_):
+            raise ValueError(f"sudden={self.sudden!r} is not allowed: it must be True, False or None")
+        if self.sudden and (detector.observation_ndim or not self.calibrated):
+            raise ValueError(
+                "sudden changes are measured against a reference, so they need a run length and a detector of numbers"
+            )
+        return bool(self.sudden)
+
+    def checked_direction(self, detector: Detector) -> str | dict[str, str]:
+        direction = self.direction
+        ways = dict(direction) if isinstance(direction, Mapping) else {"*": direction}
+        for pattern, way in ways.items():
+            if not isinstance(pattern, str):
+                raise ValueError(
+                    f"direction holds {pattern!r}, which is not allowed: patterns of names are text"
+                )
+            check_choice("direction", way, SIGNS)
+        if detector.observation_ndim and set(ways.values()) - {"both"}:
+            raise ValueError(
+                f"direction is not allowed with {type(detector).__name__}: vectors have no one level"
+            )
+        return ways if isinstance(direction, Mapping) else direction
+
+    def directions(self, names: list[str]) -> Any:
+        """1 or -1 for a stream that alarms one way only, or else 0. The first pattern that fits its name decides."""
+        if isinstance(self.direction, str):
+            return SIGNS[self.direction]
+        ways = self.direction
+        return [
+            next((SIGNS[ways[p]] for p in ways if p == name or fnmatch.fnmatchcase(name, p)), 0)
+            for name in names
+        ]
 
     def check_timezone(self) -> None:
         try:

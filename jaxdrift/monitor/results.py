@@ -2,93 +2,180 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 import polars as pl
 
+from jaxdrift._core import trees
 from jaxdrift._core.durations import written
+from jaxdrift.baseline.expectation import expected_at
 from jaxdrift.detectors.interface import threshold_of
-from jaxdrift.monitor.changes import Table, judged
+from jaxdrift.monitor.changes import Table, is_wanted, join_gaps
+from jaxdrift.monitor.describe import reviewed
 from jaxdrift.monitor.fleet import Fleet
-from jaxdrift.monitor.incidents import change_frame, incident_frame, incident_numbers
-from jaxdrift.monitor.learning import NOTES
-from jaxdrift.monitor.options import RUN_LENGTH
-from jaxdrift.tables.blocks import given_times, time_series
+from jaxdrift.monitor.follow import latest_changes
+from jaxdrift.monitor.history import past_of
+from jaxdrift.monitor.incidents import incident_frame
+from jaxdrift.monitor.kinds import ABSENT, KINDS, LASTING, LEVEL_DOWN, OUTCOMES
+from jaxdrift.monitor.measure import NEGLIGIBLE, Change
+from jaxdrift.monitor.record import numbered_changes
+from jaxdrift.monitor.reference import NOTES
+from jaxdrift.monitor.streams import silent
+from jaxdrift.tables.blocks import given_times, is_dated, time_series
+
+BAND = 2.0  # deviations either side of the expected value
+
+
+def _cycle_words(fleet: Fleet) -> list[str | None]:
+    periods = np.nan_to_num(fleet.state.baseline.periods)
+    if not periods.any():
+        return [None] * len(periods)
+    sets, number = np.unique(periods, axis=0, return_inverse=True)
+    write = written if is_dated(fleet.time_kind) else "{:g}".format
+    words = [",".join(write(period) for period in each if period) or None for each in sets]
+    return [words[each] for each in number.tolist()]
 
 
 def status(fleet: Fleet) -> pl.DataFrame:
-    ledger, watching = fleet.ledger, fleet.watching
-    cases = [ledger["rows"] == ledger["missing"], ~ledger["ready"], ledger["drifted"]]
-    thresholds = np.full(len(ledger.names), np.nan)
-    cycles: list[str | None] = [None] * len(ledger.names)
-    if watching is not None:
-        leaf = getattr(watching.detection.fleet, threshold_of(fleet.detector).name, np.nan)
-        thresholds[:] = np.where(ledger["ready"], leaf, np.nan)
-        if watching.cycles.in_use:
-            kinds, kind = np.unique(np.nan_to_num(watching.cycles.periods), axis=1, return_inverse=True)
-            words = [
-                ",".join(written(p) if fleet.dated else f"{p:g}" for p in each if p) or None
-                for each in kinds.T
-            ]
-            cycles = [words[number] for number in kind.tolist()]
-    counts = ("alarms", "rows", "missing", "reference_rows", "repeated")
+    counts, learning = jax.tree.map(np.copy, (fleet.state.counts, fleet.state.learning))
+    cases = [counts.rows == counts.missing, ~learning.ready, counts.drifted]
+    threshold = np.nan
+    if fleet.has_begun:
+        threshold = getattr(fleet.state.detectors.parameters, threshold_of(fleet.detector).name, np.nan)
     return pl.DataFrame(
         [
-            pl.Series("stream", ledger.names, pl.String),
+            pl.Series("stream", fleet.names.listed, pl.String),
             pl.Series("status", np.select(cases, ["no data", "learning", "drifted"], "watching"), pl.String),
-            pl.Series("silent", ledger.silent(fleet.steps, fleet.time_kind is not None)),
-            *(pl.Series(name, ledger[name].copy()) for name in counts),
-            time_series("last_time", ledger["last_time"].copy(), fleet.time_kind),
-            pl.Series("threshold", thresholds, nan_to_null=True),
-            pl.Series("note", [NOTES[note] or None for note in ledger["note"].tolist()], pl.String),
-            pl.Series("cycles", cycles, pl.String),
-            pl.Series("missing_alarms", ledger["missing_alarms"].copy()),
-            time_series("first_time", ledger["first_time"].copy(), fleet.time_kind),
+            pl.Series("silent", silent(counts, fleet.steps, fleet.time_kind is not None)),
+            pl.Series("alarms", counts.alarms),
+            pl.Series("rows", counts.rows),
+            pl.Series("missing", counts.missing),
+            pl.Series("reference_rows", learning.rows),
+            pl.Series("repeated", counts.repeated),
+            time_series("last_time", counts.last_time, fleet.time_kind),
+            pl.Series(
+                "threshold", np.where(learning.ready, threshold, np.nan).astype(float), nan_to_null=True
+            ),
+            pl.Series("note", [NOTES[note] or None for note in learning.note.tolist()], pl.String),
+            pl.Series("cycles", _cycle_words(fleet), pl.String),
+            pl.Series("missing_alarms", counts.missing_alarms),
+            time_series("first_time", counts.first_time, fleet.time_kind),
         ]
     )
 
 
 def expected_alarms(fleet: Fleet) -> float | None:
-    ledger = fleet.ledger
-    observed = (ledger["rows"] - ledger["reference_rows"]) * (1 - ledger["missing"] / ledger["rows"].clip(1))
+    counts, learning = fleet.state.counts, fleet.state.learning
+    observed = (counts.rows - learning.rows) * (1 - (counts.missing + counts.ignored) / counts.rows.clip(1))
     steps = observed / (fleet.options.batch_size if fleet.detector.observation_ndim == 2 else 1)
-    return float(np.nansum(steps / ledger["run_length"])) if fleet.options.calibrated else None
+    return float(np.nansum(steps / learning.run_length)) if fleet.options.calibrated else None
+
+
+def _expected(fleet: Fleet, place: int, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The expected values and their deviations. Until a lasting change is learned, its level is allowed for."""
+    state = fleet.state
+    at = np.array([place])
+    change, traits = trees.select((state.change, state.baseline.traits), at)
+    if change.followed[0]:
+        change = reviewed(past_of(state.history, at), traits, change)
+    # A stream that is gathering a new reference has left its baseline, even if its latest change has not lasted.
+    moved = (
+        state.renewal.stale[place] and not traits.trending[0] and change.boundary.number[0] >= traits.since[0]
+    )
+    level = change.before.level if moved else traits.usual.level
+    if change.figures.outcome[0] == LASTING:
+        level = np.where(
+            times < change.boundary.time, level if traits.trending[0] else change.before.level, change.level
+        )
+    return expected_at(state.baseline, place, fleet.clock(times), level)
+
+
+def _band(middle: np.ndarray, deviation: np.ndarray) -> pl.DataFrame:
+    columns = {"expected": middle, "low": middle - BAND * deviation, "high": middle + BAND * deviation}
+    return pl.DataFrame(columns, nan_to_null=True)
 
 
 def expected(fleet: Fleet, place: int, times: Any) -> pl.DataFrame:
-    clock = fleet.clock(given_times(times)[0])
-    profile, noise = (
-        (0 * clock, 1.0) if fleet.watching is None else fleet.watching.cycles.expected(place, clock)
-    )
-    middle, width = fleet.ledger["level"][place] + profile, 2 * fleet.ledger["scale"][place] * noise
-    return pl.DataFrame({"expected": middle, "low": middle - width, "high": middle + width}, nan_to_null=True)
+    return _band(*_expected(fleet, place, given_times(times)[0]))
 
 
-def _chance(fleet: Fleet, table: Table) -> tuple[np.ndarray, np.ndarray]:
-    """For each change, how well it can be dated at best, and the fleet's rate of changes by chance at its time."""
-    ledger, place = fleet.ledger, table["place"]
-    interval = np.where(np.isnan(ledger["interval"][place]), table["interval"], ledger["interval"][place])
-    slack = interval * np.maximum(2, ledger["cycle"][place] / 4)  # a change hardly shows during the night
-    if not fleet.options.calibrated:  # from the changes so far, where no more than that is known
-        rows = np.maximum(table["index"], 1)
-        return slack, np.maximum(
-            np.searchsorted(table["time"], table["began_time"] - slack) / rows, len(ledger.names) / RUN_LENGTH
-        ) / interval
-    usual = np.where(
-        np.isnan(ledger["interval"]), np.median(interval) if len(interval) else 1, ledger["interval"]
+def history(fleet: Fleet, place: int) -> pl.DataFrame:
+    past = past_of(fleet.state.history, np.array([place]))
+    held = past.size[0] > 0
+    time = past.entries.time[0, held]
+    size = past.size[0, held]
+    # A bucket is compared with the mean of what was expected of its rows, which are taken to be evenly spaced.
+    entry = np.repeat(np.arange(len(size)), size)
+    within = (np.arange(len(entry)) - (np.cumsum(size) - size)[entry]) / size[entry]
+    times = time[entry] + within * np.diff(time, append=time[-1:])[entry]
+    middle, deviation = (np.bincount(entry, each) / size for each in _expected(fleet, place, times))
+    own = [
+        time_series("time", time, fleet.time_kind or "integer"),
+        pl.Series("value", past.entries.value[0, held]),
+    ]
+    return pl.DataFrame(own).hstack(_band(middle, deviation))
+
+
+def _grown(fleet: Fleet, change: Change) -> None:
+    """A rise that goes on has become its stream's trend. Tell it by where that has got to."""
+    state = fleet.state
+    traits = state.baseline.traits
+    places = np.flatnonzero(change.figures.ongoing & ~change.followed & (change.figures.kind <= LEVEL_DOWN))
+    places = places[traits.trending[places]]
+    if len(places):
+        past = past_of(state.history, places)
+        latest = past.size == 1
+        after = (past.entries.value * latest).sum(axis=1) / latest.sum(axis=1)
+        figures = change.figures
+        growth = (after - figures.before[places]) / (figures.after - figures.before)[places]
+        for field in (figures.size, figures.rank):
+            field[places] *= np.maximum(growth, 1)
+        figures.after[places] = np.where(growth > 1, after, figures.after[places])
+
+
+def _judged(fleet: Fleet) -> Table:
+    """The changes that are worth telling of, with their present figures."""
+    state = fleet.state
+    table = jax.tree.map(np.copy, numbered_changes(fleet))
+    origin, figures = table
+    latest = latest_changes(state)
+    _grown(fleet, latest)
+    current = np.flatnonzero(origin.current & (origin.serial > 0))
+    trees.assign(figures, current, trees.select(latest.figures, origin.place[current]))
+    now = np.fmax.reduce(state.counts.last_time, initial=-np.inf)
+    overdue = now - origin.began_time > origin.interval * state.baseline.traits.horizon[origin.place]
+    figures.outcome[origin.current & (origin.kind == ABSENT) & overdue] = LASTING
+    remains = join_gaps(table, state.missing.share)
+    wanted = is_wanted(figures, state.direction[origin.place], fleet.options.min_change or 0.0)
+    # A nearly constant stream wobbles by many of its own deviations, and by nothing that anyone would notice.
+    wobble = (
+        (figures.share < NEGLIGIBLE)
+        & (figures.outcome != LASTING)
+        & ~figures.sudden
+        & (figures.kind <= LEVEL_DOWN)
     )
-    since = np.nan_to_num(ledger["ready_time"], nan=-np.inf, neginf=-np.inf)
-    order = np.argsort(since)
-    rates = np.cumsum(np.nan_to_num(1 / (ledger["run_length"] * usual))[order])
-    return slack, rates[np.searchsorted(since[order], table["time"], "right") - 1]
+    return trees.select(table, remains & wanted & ~wobble)
 
 
 def _changes(fleet: Fleet) -> pl.DataFrame:
-    names = fleet.ledger.names
-    table = fleet.log.table(names)
-    table = table | {"incident": incident_numbers(table, names, *_chance(fleet, table))}
-    rows, (constants, state) = fleet.ledger["usual_rows"], fleet.following()
-    missing = fleet.ledger["usual_missing"] / np.where(rows > 0, rows, np.nan)
-    return change_frame(judged(table, constants, state, missing), names)
+    """With times still as numbers, and with what incidents are weighed by."""
+    origin, figures = _judged(fleet)
+    numbers = {name: getattr(figures, name) for name in ("ended_time", "before", "after", "size")}
+    return pl.DataFrame(
+        [
+            pl.Series("stream", [fleet.names.listed[place] for place in origin.place.tolist()], pl.String),
+            pl.Series("change", KINDS[figures.kind].tolist(), pl.String),
+            pl.Series("began", origin.began),
+            pl.Series("began_time", origin.began_time),
+            pl.Series("outcome", OUTCOMES[figures.outcome].tolist(), pl.String),
+            *(pl.Series(name, column, nan_to_null=True) for name, column in numbers.items()),
+            pl.Series("incident", origin.incident),
+            pl.Series("kind", np.where(figures.sudden, "sudden", "drift").tolist(), pl.String),
+            pl.Series("ongoing", figures.ongoing),
+            pl.Series("rank", figures.rank),
+            pl.Series("length", figures.length),
+        ]
+    )
 
 
 def _dated(frame: pl.DataFrame, kind: str | None) -> pl.DataFrame:
@@ -97,7 +184,7 @@ def _dated(frame: pl.DataFrame, kind: str | None) -> pl.DataFrame:
 
 
 def changes(fleet: Fleet) -> pl.DataFrame:
-    return _dated(_changes(fleet).drop("weight"), fleet.time_kind)
+    return _dated(_changes(fleet).drop("rank", "length"), fleet.time_kind)
 
 
 def incidents(fleet: Fleet) -> pl.DataFrame:

@@ -31,7 +31,10 @@ def described(alarm: dict[str, object]) -> str:
         return f"{change} from {before:.0%} to {after:.0%}"
     # As many digits as it takes to tell the two apart.
     digits = next((n for n in range(3, 16) if abs(after - before) > 10.0 ** (2 - n) * abs(before)), 3)
-    return f"{change} from {float(f'{before:.{digits}g}'):.15g} to {float(f'{after:.{digits}g}'):.15g}"
+    words = f"{change} from {float(f'{before:.{digits}g}'):.15g} to {float(f'{after:.{digits}g}'):.15g}"
+    return words + (
+        f", and still {'rising' if after > before else 'falling'}" if alarm.get("ongoing") else ""
+    )
 
 
 def overview(alarms: pl.DataFrame, status: pl.DataFrame, by_chance: float | None) -> list[str]:

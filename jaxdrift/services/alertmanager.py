@@ -36,7 +36,7 @@ class Alertmanager:
         url: Such as "http://localhost:9093".
         monitor: Whose incidents to send.
         resolve_after: An alert resolves when its incident has passed, or after this long.
-        labels: Added to each new alert's `alertname` and `incident`, for routing.
+        labels: Added to each new alert's `alertname`, `incident` and `kind` ("sudden" or "drift"), for routing.
         source: What the streams measure, such as a query. It is an annotation, and ends each summary.
     """
 
@@ -92,11 +92,12 @@ class Alertmanager:
             new = new.filter(
                 pl.col("outcome") != "passed", self._is_recent(incidents.schema["began_time"], now)
             )
-        for incident in new["incident"]:
-            labels = {"alertname": "Drift", **self._labels, "incident": str(incident)}
+        new = pl.concat([new, self._escalated(incidents)])
+        for incident, kind in new["incident", "kind"].iter_rows():
+            labels = {"alertname": "Drift", "kind": kind, **self._labels, "incident": str(incident)}
             alerts[str(incident)] = {"labels": labels, "since": now, "until": None, "over": False}
         changed, stored["known"] = first or len(new) > 0, incidents["incident"].to_list()
-        firing = incidents.filter(number.is_in(list(map(int, alerts))))
+        firing = incidents.filter(number.is_in([int(key) for key in alerts if key.isdecimal()]))
         changes = changes.filter(number.is_in(firing["incident"].implode()))
         rows, own = (
             {str(row["incident"]): row for row in incident_words(firing, changes).to_dicts()},
@@ -108,6 +109,25 @@ class Alertmanager:
             if not alert["over"] and (key not in rows or rows[key]["outcome"] == "passed"):
                 alert["over"] = changed = True
         return changed
+
+    def _escalated(self, incidents: pl.DataFrame) -> pl.DataFrame:
+        """End the drift alerts whose incidents have since become sudden, and return those incidents.
+
+        An alert's labels cannot change, so each needs a new one.
+        """
+        alerts = self._alerts
+        keys = [
+            key
+            for key, alert in alerts.items()
+            if alert["labels"].get("kind") == "drift" and not alert["over"]
+        ]
+        drifts = [] if "kind" in self._labels else list(map(int, keys))
+        escalated = incidents.filter(pl.col("incident").is_in(drifts), kind="sudden")
+        for incident in escalated["incident"]:
+            alert = alerts.pop(str(incident))
+            if alert["until"] is not None:  # it has been sent
+                alerts[f"{incident} as drift"] = alert | {"over": True}
+        return escalated
 
     def _is_recent(self, kind: Any, now: float) -> pl.Expr:
         if kind != pl.Datetime:

@@ -13,7 +13,7 @@ from jaxdrift.tables.cells.clock_changes import in_file_order, may_repeat
 
 
 class Block(NamedTuple):
-    """Rows in time order. Stream s has `lengths[s]` of them, and NaN after."""
+    """Rows in time order. Stream s has `lengths[s]` of them, and then NaN at its last time."""
 
     names: Sequence[str]
     values: np.ndarray  # (time, streams) or (time, streams, features)
@@ -30,6 +30,10 @@ class Arrivals(NamedTuple):
 
 
 LastTimes = Callable[[Sequence[str]], np.ndarray]  # each named stream's, or NaN
+
+
+def is_dated(time_kind: str | None) -> bool:
+    return time_kind in ("datetime", "utc")
 
 
 def repeats_an_hour(times: np.ndarray) -> bool:
@@ -72,6 +76,8 @@ def time_series(name: str, times: np.ndarray, kind: str | None) -> pl.Series:
     """The inverse of `as_times`, with null for NaN."""
     if kind in (None, "number"):
         return pl.Series(name, times, pl.Float64, nan_to_null=True)
+    if kind != "utc" and np.isfinite(times).all():  # a cast in polars would slow a live update
+        return pl.Series(name, np.round(times).astype(np.int64 if kind == "integer" else "datetime64[us]"))
     whole = pl.Series(name, np.round(times), nan_to_null=True).cast(pl.Int64)
     return whole if kind == "integer" else whole.cast(pl.Datetime("us", "UTC" if kind == "utc" else None))
 

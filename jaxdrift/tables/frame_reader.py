@@ -98,6 +98,9 @@ class FrameReader:
         self._places: tuple[Any, Places] | None = None
         self._keys: tuple[list[pl.Series], tuple[str, ...], np.ndarray] | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_places": None, "_keys": None}
+
     def read(self, data: Any, choice: Choice) -> Arrivals:
         frame, choice, given = as_frame(data), choice.listed(), None
         time = choice.time

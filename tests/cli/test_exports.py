@@ -1,4 +1,4 @@
-"""Files as real tools write them. Each has one plain step, whose alarm alone must come out, with no option."""
+"""Files as real tools write them. Each has one plain step, whose alarms alone must come out, with no option."""
 
 import datetime
 import json
@@ -289,8 +289,11 @@ EXPORTS = {
 
 
 def check(alarms, stream):
-    assert [(alarm["stream"], alarm["change"]) for alarm in alarms] == [(stream, "level up")]
-    assert STEP <= alarms[0]["index"] < STEP + 25
+    assert [(alarm["stream"], alarm["detector"], alarm["change"]) for alarm in alarms] == [
+        (stream, "sudden", "level up"),
+        (stream, "level-spread", "level up"),
+    ]
+    assert STEP <= alarms[0]["index"] < STEP + 4 and alarms[1]["index"] < STEP + 25
     if isinstance(alarms[0].get("time"), str):
         assert alarms[0]["time"].startswith(str(TIMES[alarms[0]["index"]]))
 
@@ -379,7 +382,7 @@ def test_the_night_when_clocks_go_back(command, pieces):
         outcome = command("watch --reference 200 --run-length 1000000 --state s < t")
         found += outcome.alarms
         assert "skipp" not in outcome.err
-    assert [(alarm["change"], alarm["began"]) for alarm in found] == [("level up", STEP)]
+    assert [(alarm["change"], alarm["began"]) for alarm in found] == [("level up", STEP)] * 2
 
 
 def test_unclear_keys_are_listed(command):
@@ -408,13 +411,13 @@ def test_unlike_streams_that_report_at_random_are_kept_apart(command, host):
 
 def test_a_training_logs_alarm_is_dated_by_its_step(command):
     Path("t").write_text(table(epoch=np.arange(ROWS) // 50, global_step=np.multiply(ROW, 10), loss=VALUES))
-    assert [alarm["time"] - 10 * alarm["index"] for alarm in scanned(command, "t").alarms] == [0]
+    assert [alarm["time"] - 10 * alarm["index"] for alarm in scanned(command, "t").alarms] == [0, 0]
 
 
 def test_text_in_a_log_of_bursts_does_not_become_a_key(command):
     times = np.add(SECONDS[0], 3600 * (np.arange(ROWS) // 20) + np.arange(ROWS) % 20)
     Path("t").write_text(table(time=times, status=RANDOM.choice(["ok", "no"], ROWS), a=VALUES, b=STEADY))
-    assert [alarm["stream"] for alarm in scanned(command, "t").alarms] == ["a"]
+    assert [alarm["stream"] for alarm in scanned(command, "t").alarms] == ["a", "a"]
 
 
 def test_what_is_left_out_is_noted_and_can_be_brought_back(command):

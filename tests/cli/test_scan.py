@@ -33,7 +33,7 @@ def test_the_default_explains_and_ranks(command):
         "t.csv"
     )
     out = command("scan t.csv --reference 850").out
-    assert "level up from 100 to 130" in out and "about 0.1 would be expected" in out
+    assert "level up from 99.8 to 130" in out and "about 0.1 would be expected" in out
     assert [line.split()[0] for line in out.split("Largest changes:\n")[1].splitlines()[1:3]] == [
         "large",
         "small",
@@ -243,3 +243,40 @@ def test_a_state_knows_a_duration_in_other_words(command):
         "--timezone UTC",
     ):
         assert "contradicts" in command(f"scan t.csv --state s {option}").err
+
+
+def test_a_column_that_only_rises_is_found_by_the_counter_that_the_note_suggests(command):
+    random = np.random.default_rng(0)
+    disk = np.cumsum(random.uniform(5, 6, 600) * np.where(np.arange(600) < 400, 1, 10))
+    pl.DataFrame({"disk": disk, "load": random.normal(size=600)}).write_csv("t.csv")
+    assert "--counter COLUMN" in command("scan t.csv").err
+    found = command("scan t.csv --counter disk --run-length 1000000 --show changes --format csv").rows
+    assert found["stream", "change", "began"].rows() == [("disk", "level up", 400)]
+
+
+def test_pods_that_are_renamed_get_a_note_that_names_the_key(command):
+    hours, service = np.divmod(np.arange(2 * 30 * 24), 2)
+    rows = {
+        "time": 1_767_571_200 + 3600 * hours,
+        "service": [f"s{each}" for each in service],
+        "pod": [f"p{each}" for each in 2 * (hours // 72) + service],
+        "latency": np.random.default_rng(0).normal(20, 1, len(hours)) * np.where(hours < 500, 1, 2),
+    }
+    pl.DataFrame(rows).write_csv("t.csv")
+    assert "leave it out (--exclude pod)" in command("scan t.csv --stream service --stream pod").err
+    assert set(command("scan t.csv --exclude pod --format csv").rows["stream"]) == {"s0", "s1"}
+
+
+def test_direction_and_a_file_of_ignored_days(command):
+    hours = np.arange(600)
+    values = np.random.default_rng(0).normal(size=(600, 2)) - 30 * np.isin(hours // 24, [15, 20])[:, None]
+    pl.DataFrame(values, ["errors", "orders"]).with_columns(time=1_767_571_200 + 3600 * hours).write_csv(
+        "t.csv"
+    )
+    Path("days").write_text("# maintenance\n2026-01-20\n")
+    found = command(
+        "scan t.csv --run-length 1000000 --direction err*=up --ignore days --show changes --format csv"
+    )
+    assert found.rows["stream", "began"].rows() == [("orders", 480)]
+    Path("days").write_text("soon\n")
+    assert "'soon'" in command("scan t.csv --ignore days").err

@@ -58,3 +58,11 @@ def carried_on(monitor, rows):
     alarms = monitor.update(rows).select("stream", "index", "detector").rows()
     changes = monitor.changes().select("stream", "change", "began", "outcome", "incident").rows()
     return [" ".join(map(str, row)) for row in (*alarms, *changes)]
+
+
+def as_stored(monitor):
+    """A monitor's streams and changes, as lines of text."""
+    streams = monitor.status().select("stream", "status", "rows", "alarms").rows()
+    figures = pl.col("before", "after").round_sig_figs(4)
+    changes = monitor.changes().select("stream", "change", "began", "outcome", "incident", figures).rows()
+    return [" ".join(map(str, row)) for row in (*streams, *changes)]

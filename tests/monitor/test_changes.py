@@ -48,8 +48,10 @@ def test_a_change_is_open_until_it_has_held_or_come_back():
 
 
 @pytest.mark.slow
-def test_a_short_burst_does_not_alarm():
-    assert len(watched(noise(200) + 50 * between(1500, 1504))[1]) <= 2
+def test_a_short_burst_is_no_drift():
+    monitor, alarms = watched(noise(200) + 50 * between(1500, 1504))
+    assert len(alarms.filter(pl.col("detector") != "sudden")) <= 2
+    assert len(monitor.changes().filter(kind="sudden", outcome="passed", began=1500, ended_time=1504)) == 200
 
 
 def test_a_step_of_3_deviations_is_found_within_30_steps():
@@ -77,7 +79,8 @@ def test_a_ramp_is_one_change(height, length):
 
 def test_min_change_drops_small_changes():
     monitor, alarms = watched(100 + noise(2) + [[5, 20]] * (STEPS >= 1500), min_change=0.1)
-    assert alarms["stream"].to_list() == monitor.changes()["stream"].to_list() == ["1"]
+    assert alarms["stream", "detector"].rows() == [("1", "sudden"), ("1", "level-spread")]
+    assert monitor.changes()["stream"].to_list() == ["1"]
     assert monitor.status()["status"].to_list() == ["watching", "drifted"]
 
 
@@ -112,7 +115,7 @@ def test_changes_by_chance_in_a_large_fleet_stay_apart():
 @pytest.mark.parametrize(("other", "sizes"), [((1500, 20), [2]), ((1504, 20), [1, 1]), ((1500, -20), [1, 1])])
 def test_two_changes_in_a_small_fleet_are_one_incident_only_if_they_are_alike_beyond_chance(other, sizes):
     times = np.datetime64("2026-03-01", "us") + STEPS[:, 0] * np.timedelta64(1, "h")
-    monitor = jd.Monitor(false_alarms="1/week")
+    monitor = jd.Monitor(false_alarms="1/week", sudden=False)
     monitor.update(noise(2) + [[20, other[1]]] * ([[1500, other[0]]] <= STEPS), time=times)
     assert monitor.incidents().filter(pl.col("size") > 10)["streams"].to_list() == sizes
 

@@ -13,7 +13,7 @@ from polars.testing import assert_frame_equal
 
 import jaxdrift as jd
 from tests.monitor.fleets import SAVED_AFTER, long_rows, monitors
-from tests.monitor.stored import carried_on, cases
+from tests.monitor.stored import as_stored, carried_on, cases
 
 FIXTURES = Path(__file__).parent / "version-1"
 
@@ -24,7 +24,12 @@ def test_a_version_1_file_opens_and_carries_on(name):
     stored, unbroken = jd.Monitor.load(FIXTURES / f"{name}.state"), monitors()[name]
     rows = long_rows(binary=stored.detector.values == "binary")
     unbroken.update(rows[:SAVED_AFTER])
-    assert_frame_equal(stored.status().drop("threshold"), unbroken.status().drop("threshold"))
+    expected = unbroken.status().drop("threshold")
+    if name == "default":  # the release that wrote it had raised one alarm by chance
+        alarmed = pl.col("stream") == "slow/x"
+        status = pl.when(alarmed).then(pl.lit("drifted")).otherwise("status")
+        expected = expected.with_columns(status=status, alarms=alarmed.cast(pl.Int64))
+    assert_frame_equal(stored.status().drop("threshold"), expected)
     found = stored.update(rows[SAVED_AFTER:]).select("stream", "index", "detector")
     assert (
         found.rows() == pl.read_csv(FIXTURES / "alarms.csv").filter(monitor=name).drop("monitor").rows() != []
@@ -41,6 +46,13 @@ def test_a_version_2_file_opens_and_carries_on(name):
         == expected
         != []
     )
+
+
+@pytest.mark.parametrize("name", [*monitors(), "cycles", "models"])
+def test_a_version_2_file_has_the_changes_that_it_was_saved_with(name):
+    """stored.json is what the release that wrote the files reads from them."""
+    expected = json.loads((FIXTURES.parent / "version-2/stored.json").read_text())[name]
+    assert as_stored(type(cases()[name][0]).load(FIXTURES.parent / f"version-2/{name}.state")) == expected
 
 
 @pytest.mark.slow
@@ -80,9 +92,9 @@ def test_any_damage_is_refused_and_left_alone(tmp_path):
 
 def test_a_newer_version_and_another_precision_are_explained(tmp_path, x64):
     (tmp_path / "state").write_bytes(
-        (FIXTURES / "ddm.state").read_bytes().replace(b'"version":"1"', b'"version":"3"')
+        (FIXTURES / "ddm.state").read_bytes().replace(b'"version":"1"', b'"version":"4"')
     )
-    with pytest.raises(ValueError, match="version 3, newer"):
+    with pytest.raises(ValueError, match="version 4, newer"):
         jd.Monitor.load(tmp_path / "state")
     with pytest.raises(ValueError, match="JAX_ENABLE_X64=0"):
         jd.Monitor.load(FIXTURES / "ddm.state")

@@ -1,4 +1,5 @@
 import datetime
+import functools
 
 import numpy as np
 import polars as pl
@@ -163,14 +164,17 @@ def test_march_2020_is_aucklands_first_incident(data_folder):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("sets", "least"), [(benchmark.taxi, (150, 0.8)), (benchmark.auckland, (100, 0.75))])
+@pytest.mark.parametrize(("sets", "least"), [(benchmark.taxi, (150, 0.8)), (benchmark.auckland, (70, 0.8))])
 def test_the_score_on_real_traffic(data_folder, sets, least):
-    days, found, bursts = benchmark.score(sets())
+    days, found, bursts, (median_hours, most_hours) = benchmark.score(sets())
+    assert median_hours <= 5 and most_hours <= 14
     assert days >= least[0] and found >= least[1] and bursts <= 0.03
 
 
 @pytest.mark.slow
 def test_taking_out_cycles_costs_real_servers_nothing(data_folder):
-    found = servers.evaluate(servers.load("asd"), *servers.SETS["asd"], servers.monitored)
+    # Sudden alarms are left out: these servers have real outages of a few rows, which they are meant to hear.
+    drift_only = functools.partial(servers.monitored, sudden=False)
+    found = servers.evaluate(servers.load("asd"), *servers.SETS["asd"], drift_only)
     run_length, levels, spreads = found[:3]
     assert run_length >= 5000 and levels >= 0.95 and spreads >= 0.94

@@ -85,7 +85,7 @@ def test_a_live_fleets_frames_equal_one_update(library, form):
         columns = dict(zip(names, row[:, None], strict=True)) if form == "wide" else columns
         found.append(many.update(library.DataFrame(columns | {"time": time})))
     expected = one.update(data, time=np.arange(330), stream=names)
-    assert set(expected["detector"]) == {"missing", "level-spread"}
+    assert set(expected["detector"]) == {"missing", "level-spread", "sudden"}
     assert_frame_equal(pl.concat(found), expected)
     assert_frame_equal(many.status(), one.status(), check_row_order=False)
 

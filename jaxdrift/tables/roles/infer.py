@@ -53,6 +53,8 @@ class Roles:
             parts.append(f"watched as a rate: {some(map(repr, self.counters))} (--counter none)")
         if left:
             parts.append(f"left out: {some(left)} (--value brings a column back)")
+        if RISES in self.left_out.values():
+            parts.append("--counter COLUMN watches how fast a column rises")
         return "; ".join(parts) or None
 
 
