@@ -154,3 +154,17 @@ def test_a_model_log_pages_from_its_second_run(command):
         alert["annotations"]["summary"].startswith("[error]: error 2")
         and "worse" in alert["annotations"]["description"]
     )
+
+
+def test_a_drift_that_turns_sudden_pages_again_as_sudden():
+    values, monitor = np.random.default_rng(0).normal(size=(1300, 1)), jd.Monitor(run_length=1e6)
+    values[1200:] += 2
+    values[1240:] += 3
+    values[1250:] += 9
+    with stand_in() as (url, requests), Alertmanager(url, monitor) as sender:
+        for rows in np.split(values, [1240]):
+            monitor.update(rows)
+            assert sender.review() and sender.send()
+    (drift,), later = (json.loads(body) for _, body in requests)
+    assert drift["labels"]["kind"] == "drift"
+    assert sorted(alert["labels"]["kind"] for alert in later) == ["drift", "sudden"]
