@@ -68,7 +68,12 @@ def _is_return(old: Change, step: Step) -> np.ndarray:
 
 
 def _opens(track: Track, traits: Traits, old: Change, step: Step, alarm: Alarm) -> np.ndarray:
-    """Whether each alarm begins a new change."""
+    """Whether each alarm begins a new change. That depends on what has become of the latest one, `old`.
+
+    - Still followed: the step must be distinct from it, replace it, and not be its return.
+    - Lasting and settled: any step will do, except more of a rise that goes on.
+    - Passed: likewise, but just afterwards the step must be significant and lead away from the level.
+    """
     outcome = old.figures.outcome
     significant = (step.evidence > SIGNIFICANT) | step.exceeds(CLEAR)
     onward = old.figures.ongoing & (np.sign(step.rise) == sign_of(old.figures.kind))

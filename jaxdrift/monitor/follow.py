@@ -124,7 +124,7 @@ class Follower(NamedTuple):
         Each had `origin` observations before its `sizes` new ones. Those that its history lacks are in `entries`.
         """
         state = self.state
-        record = trees.select(state.history, places)
+        copied = trees.select(state.history, places)
         entries = [field[:, lanes].astype(float) for field in entries]
         cue_lanes, cue_steps = (np.zeros(0, int),) * 2 if cues is None else cues[:2]
         next_cue = np.searchsorted(cue_lanes, lanes)
@@ -137,10 +137,10 @@ class Follower(NamedTuple):
             due = np.flatnonzero(when <= origin + sizes)
             if not len(due):
                 return raised
-            more = when[due] - record.total[due]
+            more = when[due] - copied.total[due]
             if more.any():
-                new = stretches([field[:, due] for field in entries], (record.total - origin)[due], more)
-                history.append(record, due, history.Entries(*new), more)
+                new = stretches([field[:, due] for field in entries], (copied.total - origin)[due], more)
+                history.append(copied, due, history.Entries(*new), more)
 
             is_cued = cued[due] == when[due]
             alarmed = is_cued & (
@@ -148,10 +148,10 @@ class Follower(NamedTuple):
             )
             if alarmed.any():
                 own = trees.select(cues, next_cue[due[alarmed]])
-                raised += self._alarm(places[due[alarmed]], history.past_of(record, due[alarmed]), own)
+                raised += self._alarm(places[due[alarmed]], history.past_of(copied, due[alarmed]), own)
             reviews = due[~alarmed & state.change.followed[places[due]]]
             if len(reviews):
-                self._review(places[reviews], history.past_of(record, reviews))
+                self._review(places[reviews], history.past_of(copied, reviews))
             self._schedule(places[due], when[due])
             next_cue[due] += is_cued
 

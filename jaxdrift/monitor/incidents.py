@@ -11,7 +11,7 @@ from scipy.special import pdtrc
 
 from jaxdrift.monitor.changes import Origin
 
-LEVEL = 0.01  # the chance that a change with no common cause is put with others
+CHANCE = 0.01  # the chance that a change with no common cause is put with others
 VOTERS = 64  # the latest changes, among which one looks for its incident
 DOUBT = 0.75  # the share of the time that a change took to find, by which its date may be off
 EXAMPLES = 3
@@ -38,11 +38,13 @@ def incident_numbers(changes: Origin, names: list[str], slack: np.ndarray, rate:
     first = np.searchsorted(time, began - reach)
     last = np.searchsorted(time, time, "right")
     others = last - first - 1
-    crowded = (others > 0) & (pdtrc(np.maximum(others - 1, 0), rate * (time - began + reach)) < LEVEL)
+    crowded = (others > 0) & (pdtrc(np.maximum(others - 1, 0), rate * (time - began + reach)) < CHANCE)
     # Too few changes for a crowd may still have begun too closely for chance, and in the same direction.
-    close = (LEVEL / np.maximum(rate, 1e-300) - changes.interval) / 2
+    # `close` is the gap between beginnings that chance would seldom give.
+    close = (CHANCE / np.maximum(rate, 1e-300) - changes.interval) / 2
     may_join = crowded | ((others > 0) & (close >= 0))
 
+    # An incident's founder is its first change. A new change joins the founder that most of its neighbours have.
     numbers = changes.incident.copy()
     known, first_rows, inverse = np.unique(numbers, return_index=True, return_inverse=True)
     founders = np.where(known[inverse] > 0, first_rows[inverse], np.arange(len(time)))

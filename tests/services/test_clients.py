@@ -156,11 +156,10 @@ def test_a_model_log_pages_from_its_second_run(command):
     )
 
 
-def test_a_drift_that_turns_sudden_pages_again_as_sudden():
+def test_an_alert_has_the_kind_of_its_incident():
     values, monitor = np.random.default_rng(0).normal(size=(1300, 1)), jd.Monitor(run_length=1e6)
     values[1200:] += 2
-    values[1240:] += 3
-    values[1250:] += 9
+    values[1250:] += 30
     with stand_in() as (url, requests), Alertmanager(url, monitor) as sender:
         for rows in np.split(values, [1240]):
             monitor.update(rows)
