@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from jaxdrift.models.bins import MISSING, OTHER, QUANTILES, SLOTS, UNSEEN, Bins
 from jaxdrift.models.distances import correlations
-from jaxdrift.models.logs import Column
+from jaxdrift.models.log import Column
+from jaxdrift.models.reference import MISSING, OTHER, QUANTILES, SLOTS, UNSEEN, Bins
 
 
 class Told(NamedTuple):

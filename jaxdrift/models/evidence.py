@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdrift.models.bins import SLOTS, grown
-from jaxdrift.models.summaries import Closed
+from jaxdrift.models.reference import SLOTS, grown
+from jaxdrift.models.summary import Closed
 from jaxdrift.models.windows import ranks_in_runs, run_starts
 
 REACH = 14  # windows kept up to an alarm, and as many after it

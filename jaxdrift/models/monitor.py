@@ -11,10 +11,10 @@ from jaxdrift._core.randomness import Seed, key_words
 from jaxdrift.detectors.contract import Detector
 from jaxdrift.detectors.level_shift import LevelShift
 from jaxdrift.models import descriptions
+from jaxdrift.models.fleet import DEPENDENCE, ERROR, ROWS, Streams
 from jaxdrift.models.labels import is_known
 from jaxdrift.models.options import ModelOptions
-from jaxdrift.models.streams import DEPENDENCE, ERROR, ROWS, Streams
-from jaxdrift.models.telling import Teller, errors_first
+from jaxdrift.models.results import Teller, errors_first
 from jaxdrift.monitor import checkpoint
 from jaxdrift.monitor.monitor import Monitor
 from jaxdrift.tables.options import Options

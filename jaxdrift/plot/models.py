@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from jaxdrift._core.text import printable
+from jaxdrift.models.fleet import ERROR, ROWS
 from jaxdrift.models.monitor import ModelMonitor
-from jaxdrift.models.streams import ERROR, ROWS
-from jaxdrift.models.telling import is_worse
+from jaxdrift.models.results import is_worse
 from jaxdrift.plot import figures
 from jaxdrift.plot.images import image
 from jaxdrift.plot.incidents import when

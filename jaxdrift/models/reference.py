@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxdrift.engine.threads import spread
-from jaxdrift.models.logs import Column, Rows
+from jaxdrift.models.log import Column, Rows
 from jaxdrift.models.windows import run_starts
 
 # A number falls in one of 16 bins. A category has one of the first 14 to itself if it is common.

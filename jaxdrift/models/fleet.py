@@ -13,13 +13,13 @@ from jaxdrift._core.durations import written
 from jaxdrift.baseline.calendar import local
 from jaxdrift.detectors.contract import Detector
 from jaxdrift.detectors.level_shift import LevelShift
-from jaxdrift.models.bins import grown
-from jaxdrift.models.errors import Errors
 from jaxdrift.models.evidence import JOINT, Alarm, Evidence
 from jaxdrift.models.labels import Waiting, as_outputs, is_known, scored
-from jaxdrift.models.logs import LogReader, Piece, Rows
+from jaxdrift.models.ledger import Errors
+from jaxdrift.models.log import LogReader, Piece, Rows
 from jaxdrift.models.options import ModelOptions, is_date
-from jaxdrift.models.summaries import Closed, Summaries
+from jaxdrift.models.reference import grown
+from jaxdrift.models.summary import Closed, Summaries
 from jaxdrift.models.windows import Windows, ranks_in_runs
 from jaxdrift.monitor.derived import DerivedMonitor
 from jaxdrift.monitor.reference import StreamSettings

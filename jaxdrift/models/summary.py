@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdrift.models.bins import MISSING, SLOTS, UNSEEN, Bins, each_channel, grown
 from jaxdrift.models.distances import chi_square, dependence, standardized
-from jaxdrift.models.logs import LogReader, Rows
+from jaxdrift.models.log import LogReader, Rows
+from jaxdrift.models.reference import MISSING, SLOTS, UNSEEN, Bins, each_channel, grown
 from jaxdrift.models.windows import Windows, run_starts
 
 CELLS = 2**22  # numbers in the summaries that are worked on at once

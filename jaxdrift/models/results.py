@@ -8,7 +8,7 @@ import polars as pl
 from jaxdrift.models import descriptions
 from jaxdrift.models.descriptions import Told
 from jaxdrift.models.evidence import JOINT, Alarm
-from jaxdrift.models.streams import DEPENDENCE, ERROR, ROWS, Streams
+from jaxdrift.models.fleet import DEPENDENCE, ERROR, ROWS, Streams
 from jaxdrift.tables.blocks import time_series
 
 
