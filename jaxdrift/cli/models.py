@@ -2,7 +2,7 @@
 
 import contextlib
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import polars as pl
 import typer
@@ -13,6 +13,8 @@ from jaxdrift.cli.output import listed, names_of, notify
 from jaxdrift.cli.paging import alertmanager_for, save_and_page
 from jaxdrift.cli.results import check_report, expected_since, show_results, write_report
 from jaxdrift.cli.state import MonitorOptions, check_same, locked
+from jaxdrift.cli.watching import Ignore, Sudden, Watching
+from jaxdrift.models.metrics.joint import JOINT
 from jaxdrift.models.monitor import ModelMonitor
 from jaxdrift.models.options import is_date
 from jaxdrift.tables.options import Options
@@ -45,7 +47,9 @@ def models(
         ),
     ] = None,
     prediction: Annotated[str | None, _column("The predicted class or number.")] = None,
-    score: Annotated[str | None, _column("The score, such as a probability.")] = None,
+    score: Annotated[
+        list[str] | None, _column("The score, such as a probability. Repeat it for each class.")
+    ] = None,
     label: Annotated[str | None, _column("The true value, in the log or in --labels.")] = None,
     model: Annotated[str | None, _column("The model's name, if the log has several.")] = None,
     id: Annotated[str | None, _column("What joins a label to its prediction.")] = None,
@@ -70,19 +74,32 @@ def models(
     form: shared.Format = "table",
     seed: shared.Seed = None,
     fail_on_drift: shared.FailOnDrift = False,
+    sudden: Sudden = None,
+    ignore: Ignore = None,
+    task: Annotated[
+        Literal["classification", "regression"] | None,
+        Option(help="What the models do. [default: a guess for each]"),
+    ] = None,
+    min_effect: Annotated[
+        float | None,
+        Option(help="The smallest change in a feature that alarms, from 0 to 1. [default: 0.05]"),
+    ] = None,
+    text: Annotated[
+        list[str] | None, _column("Free text, whose length and words are watched. May be repeated.")
+    ] = None,
 ) -> None:
     """Find which models got worse, and which of their columns moved, from a prediction log."""
     if reading.stream or reading.counter:
         raise ValueError("--stream and --counter are for scan and watch; name a log's models with --model")
     spans = {"every": every, "reference": reference, "label_delay": label_delay}
     given: dict[str, Any] = {
-        name: text if is_date(text) else shared.count_or_duration(_flag(name), text)
-        for name, text in spans.items()
-        if text
+        name: span if is_date(span) else shared.count_or_duration(_flag(name), span)
+        for name, span in spans.items()
+        if span
     }
     columns = {
         "prediction": prediction,
-        "score": score,
+        "score": score[0] if score and len(score) == 1 else score,
         "label": label,
         "model": model,
         "id": id,
@@ -92,18 +109,22 @@ def models(
         "features": list(reading.value),
         "exclude": list(reading.exclude),
         "category": list(reading.category),
+        "text": text,
     }
     given |= {name: value for name, value in (columns | lists).items() if value}
     given |= MonitorOptions(None, None, run_length, None, None, seed, reading, alarming).arguments()
+    settings = {"sudden": sudden, "task": task, "min_effect": min_effect}
+    given |= {name: value for name, value in settings.items() if value is not None}
+    periods = Watching(ignore=ignore).periods()
     check_report(report, [*files, state, labels])
     with locked(state) as exists, contextlib.ExitStack() as stack:
         if state is not None and exists:
-            monitor = ModelMonitor.load(state)
+            monitor = ModelMonitor.load(state, ignore=periods)
             stored = monitor.options | monitor.metadata.get("given", {})
             flags = [{_flag(name): value for name, value in each.items()} for each in (given, stored)]
             check_same(flags[0], flags[1], state)
         else:
-            monitor = ModelMonitor(**given)
+            monitor = ModelMonitor(**given, ignore=periods)
             monitor.metadata["given"] = {"seed": 0} | {
                 name: given[name] for name in ("reference", "seed") if name in given
             }
@@ -153,12 +174,14 @@ def _explain(monitor: ModelMonitor, status: pl.DataFrame, before: dict[str, int]
         "late_rows": "row(s) were seen before, or came after their window had closed, and were skipped",
         "waiting": "prediction(s) have no label yet",
         "given_up": "prediction(s) never got a label",
-        "unmatched_labels": "label(s) match no prediction that was waiting for one",
+        "unmatched_labels": "label(s) match no prediction",
     }.items():
         if counts[name]:
             notify(f"{counts[name]:,} {words}")
+    joint = pl.col("stream").str.ends_with(JOINT)
     reasons = {
-        "no label yet": pl.col("status") == "no data",
+        "no label yet": (pl.col("status") == "no data") & ~joint,
+        "no window has enough rows in which two features vary": (pl.col("status") == "no data") & joint,
         "not watched yet, since the reference is not complete": pl.col("status") == "learning",
         "the reference has too few windows with rows, so the threshold is not calibrated": pl.col("note")
         == "short",

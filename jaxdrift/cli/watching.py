@@ -8,15 +8,23 @@ from typer import Option
 from jaxdrift.baseline.ignored import periods_of
 from jaxdrift.cli.options import option_group
 
+Sudden = Annotated[
+    bool | None,
+    Option(
+        "--sudden/--no-sudden",
+        help="Also alarm at once on a change far beyond the reference. [default: on, with the default detector]",
+        show_default=False,
+    ),
+]
+Ignore = Annotated[
+    list[str] | None,
+    Option(
+        metavar="DATE|START/END|FILE",
+        help="Rows that neither teach nor alarm, or a file with one such period on each line. May be repeated.",
+    ),
+]
 _FLAGS: dict[str, Any] = {
-    "sudden": Annotated[
-        bool | None,
-        Option(
-            "--sudden/--no-sudden",
-            help="Also alarm at once on a change far beyond the reference. [default: on, unless --detector is given]",
-            show_default=False,
-        ),
-    ],
+    "sudden": Sudden,
     "direction": Annotated[
         list[str] | None,
         Option(
@@ -28,13 +36,7 @@ _FLAGS: dict[str, Any] = {
         Literal["auto", "none"] | None,
         Option(help="Allow for steady growth, where the reference shows it. [default: auto]"),
     ],
-    "ignore": Annotated[
-        list[str] | None,
-        Option(
-            metavar="DATE|START/END|FILE",
-            help="Rows that neither teach nor alarm, or a file with one such period on each line. May be repeated.",
-        ),
-    ],
+    "ignore": Ignore,
     "absent": Annotated[
         Literal["ignore", "alarm"] | None,
         Option(help="What to do about a stream that falls silent. [default: ignore]"),

@@ -9,18 +9,30 @@ from jax import Array
 
 from jaxdrift._core.control import larger, select, smaller
 from jaxdrift._core.parameters import leaf
+from jaxdrift._core.precision import Pair
 from jaxdrift.detectors.contract import Detector, Signal
 
 CLIP = 3.0  # deviations that one observation can count for
 RETURNED = 4.0  # the evidence at which a stream is back
 WARY = 90  # observations after a return over which a raised threshold comes down again
 MEMORY = 30  # observations behind the level of a stream that has moved
+WARMUP = 50  # observations that stand in for a reference, where there is none
 
 
 class Sum(NamedTuple):
     evidence: Array  # a cumulative sum, held at 0 or above
     steps: Array  # since it was 0
     total: Array  # of their standardised values
+
+
+class Warmup(NamedTuple):
+    """The first observations, measured from the very first."""
+
+    high: Array
+    low: Array
+    seen: Array
+    total: Array
+    squares: Array
 
 
 class Memory(NamedTuple):
@@ -32,6 +44,7 @@ class Memory(NamedTuple):
     spread: Array
     back: Array  # evidence that it has ended
     wary: Array  # the share by which the threshold is raised
+    warmup: Warmup
 
 
 def _added(old: Sum, gain: Array, z: Array) -> Sum:
@@ -51,7 +64,7 @@ class LevelShift(Detector):
         falls: 1 to alarm on falls too, or 0 for rises alone.
         least_scale: The least deviation that is believed of a reference.
         mean: Of the reference.
-        scale: Its deviation.
+        scale: Its deviation. If that is infinite, both are taken from the first observations.
     """
 
     threshold: float = leaf(8.0, "(0, inf]")
@@ -61,12 +74,15 @@ class LevelShift(Detector):
     mean: float = leaf(0.0, "(-inf, inf)")
     scale: float = leaf(float("inf"), "[0, inf]")
 
+    _takes_pairs = True
     _least_threshold = 0.5
     _simulated_alarms = 40  # the reference's own error is far larger than this leaves
     _shortest_reference = 14
 
     def start(self, example: Array, key: Array) -> Memory:
-        return Memory(Sum(*[example] * 3), Sum(*[example] * 3), *[example] * 6)
+        zero = example
+        empty = Sum(zero, zero, zero)
+        return Memory(empty, empty, zero, zero, zero, zero, zero, zero, Warmup(zero, zero, zero, zero, zero))
 
     def _restart(self, memory: Memory, shape: tuple[int, ...], key: Array) -> Memory:
         return memory
@@ -86,8 +102,21 @@ class LevelShift(Detector):
         # Fitted to Gaussian references of 28 to 153 observations, at run lengths from 1,000 to 200,000.
         return np.exp(np.minimum(0.025 * np.log(run_length) ** 4 / sizes, 25))
 
-    def update(self, memory: Memory, x: Array) -> tuple[Memory, Signal]:
-        z = larger(smaller((x - self.mean) / (self.scale + 1e-30), 1e6), -1e6)
+    def _centred(self, old: Warmup, x: Pair) -> tuple[Warmup, Array, Array]:
+        """The warm-up after `x`, how far `x` lies from the mean, and the deviation. The distance is 0 until it ends."""
+        origin = select(old.seen > 0, Pair(old.high, old.low), x)
+        value = x.minus(origin)
+        warming = old.seen < WARMUP
+        new = select(warming, Warmup(*origin, old.seen + 1, old.total + value, old.squares + value**2), old)
+        mean = old.total / WARMUP
+        scale = larger(jnp.sqrt(larger(old.squares / WARMUP - mean**2, 0)), self.least_scale)
+        fitted = self.scale < jnp.inf
+        departure = jnp.where(fitted, x.high - self.mean + x.low, jnp.where(warming, 0, value - mean))
+        return new, departure, jnp.where(fitted, self.scale, scale) + 1e-30
+
+    def update(self, memory: Memory, x: Pair) -> tuple[Memory, Signal]:
+        warmup, departure, scale = self._centred(memory.warmup, x)
+        z = larger(smaller(departure / scale, 1e6), -1e6)
         away, size = memory.sign != 0, jnp.abs(memory.level)
         # A distance from the reference swings more as it grows.
         unit = jnp.where(away, larger(larger(memory.spread, 1), size / 2), 1)
@@ -109,8 +138,10 @@ class LevelShift(Detector):
         steps, pull = smaller(memory.steps + 1, MEMORY), step * unit
         spread = memory.spread + (1.25 * jnp.abs(pull) - memory.spread) / steps
         zero, wary = jnp.zeros_like(z), jnp.where(away, 1.5, larger(memory.wary - 1.5 / WARY, 0))
-        empty = Memory(Sum(zero, zero, zero), Sum(zero, zero, zero), zero, zero, zero, zero, zero, wary)
-        held = Memory(up, down, memory.sign, steps, memory.level + pull / steps, spread, back, wary)
+        empty = Memory(
+            Sum(zero, zero, zero), Sum(zero, zero, zero), zero, zero, zero, zero, zero, wary, warmup
+        )
+        held = Memory(up, down, memory.sign, steps, memory.level + pull / steps, spread, back, wary, warmup)
         moved = empty._replace(
             sign=jnp.where(rising, 1, -1) + zero, steps=leader.steps, level=shift, spread=zero + 1
         )
@@ -118,12 +149,11 @@ class LevelShift(Detector):
             drift, moved, select(away, select(back > RETURNED, empty, held), empty._replace(up=up, down=down))
         )
 
-        scale = jnp.where(self.scale < jnp.inf, self.scale + 1e-30, 0)
         detail = {
             "change": (~rising).astype(jnp.int8),
-            "origin": self.mean + zero,
+            "origin": x.high - departure,
             "before": memory.level * scale,
-            "after": jnp.where(jnp.abs(shift) < 1e5, shift * scale, x - self.mean),
+            "after": jnp.where(jnp.abs(shift) < 1e5, shift * scale, departure),
             "size": jnp.abs(shift - memory.level),
             "age": leader.steps.astype(jnp.int32),
         }

@@ -7,6 +7,9 @@ is nearly normal (Wilson and Hilferty, 1931), and is standardised.
 import numpy as np
 
 FEWEST_JOINED_ROWS = 10
+RAREST = 0.03  # an expected count. Rarer bins weigh no more than this one.
+TAME = 5.0  # deviations beyond which a distance grows only as a logarithm, since it swings more as it grows
+LEAST_SCALE = 0.75  # of a distance, which has a deviation of 1 where rows are independent
 
 
 def standardized(total: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -31,6 +34,20 @@ def chi_square(counts: np.ndarray, reference: np.ndarray) -> np.ndarray:
     return np.stack([total + 0.25, (weight * own).sum(axis=-1) + 0.25, np.maximum(variance, 0.1)])
 
 
+def repeats(counts: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """The distance of `counts` (..., bins) where most bins are rare, as words are.
+
+    Taking each count from its square leaves only the pairs within a bin (Valiant and Valiant, 2017). So a rare word
+    that comes once counts for nothing, and one that keeps coming for much.
+    """
+    rows, others = counts.sum(axis=-1, keepdims=True), np.maximum(reference.sum(axis=-1, keepdims=True), 1)
+    expected = rows * reference / others
+    weight = 1 / (expected + RAREST)
+    total = (weight * ((counts - expected) ** 2 - counts - expected * rows / others)).sum(axis=-1)
+    deviation = np.sqrt(2 * ((weight * expected) ** 2).sum(axis=-1) + 1) * (1 + rows / others)[..., 0]
+    return TAME * np.arcsinh(total / deviation / TAME)
+
+
 def correlations(products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From sums of products (..., 1 + features, 1 + features) whose first feature is 1. Also the variances."""
     rows = np.maximum(products[..., :1, :1], 1)
@@ -41,29 +58,24 @@ def correlations(products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return covariances / (deviations[..., None] * deviations[..., None, :]), variances
 
 
-def dependence(products: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """For each window's sums of products: the distance, the pair that moved most, and that pair's correlation.
+def correlation_changes(products: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each pair's correlation in the `reference` and in `products`, and whether the pair counts.
 
-    It sums the squared changes of Fisher's z over all pairs. A feature that has lost half its variance is left out,
-    since its own stream shows that.
+    A feature that has lost half its variance does not, since its own stream shows that.
     """
-    (now, variances), (usual, usual_variances) = correlations(products), correlations(reference)
-    rows, others, width = products[:, 0, 0], np.maximum(reference[:, 0, 0], 1), now.shape[1]
-    if width < 2:
-        return np.full((4, len(now)), np.nan)
-    (first, second), steady = (
-        np.triu_indices(width, 1),
-        (variances > 0.5 * usual_variances) & (usual_variances > 0),
-    )
-    counted, now = steady[:, first] & steady[:, second], now[:, first, second]
-    squares = (
-        counted
-        * (np.arctanh(np.clip(now, -0.97, 0.97)) - np.arctanh(np.clip(usual[:, first, second], -0.97, 0.97)))
-        ** 2
-    )
-    pairs = np.where((rows >= FEWEST_JOINED_ROWS) & counted.any(axis=1), counted.sum(axis=1), np.nan)
-    total = squares.sum(axis=1) * np.maximum(rows - 3, 0) / (1 + rows / others)
-    most = squares.argmax(axis=1)
-    return np.stack(
-        [standardized(total, pairs, 2 * pairs), first[most], second[most], now[np.arange(len(now)), most]]
-    )
+    now, variances = correlations(products)
+    usual, usual_variances = correlations(reference)
+    first, second = np.triu_indices(now.shape[-1], 1)
+    steady = (variances > 0.5 * usual_variances) & (usual_variances > 0)
+    return usual[..., first, second], now[..., first, second], steady[..., first] & steady[..., second]
+
+
+def dependence(products: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """The distance between two sets of correlations: the sum of the squared changes in Fisher's z."""
+    usual, now, counted = correlation_changes(products, reference)
+    rows = products[..., 0, 0]
+    others = np.maximum(reference[..., 0, 0], 1)
+    changes = np.arctanh(np.clip(now, -0.97, 0.97)) - np.arctanh(np.clip(usual, -0.97, 0.97))
+    pairs = np.where((rows >= FEWEST_JOINED_ROWS) & counted.any(axis=-1), counted.sum(axis=-1), np.nan)
+    total = (counted * changes**2).sum(axis=-1) * np.maximum(rows - 3, 0) / (1 + rows / others)
+    return standardized(total, pairs, 2 * pairs)

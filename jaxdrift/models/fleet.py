@@ -2,106 +2,114 @@
 
 import dataclasses
 import datetime
-import io
-import json
-from typing import Any
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from jaxdrift._core.durations import written
 from jaxdrift.baseline.calendar import local
+from jaxdrift.baseline.ignored import Ignored, is_dated
 from jaxdrift.detectors.contract import Detector
 from jaxdrift.detectors.level_shift import LevelShift
-from jaxdrift.models.evidence import JOINT, Alarm, Evidence
-from jaxdrift.models.labels import Waiting, as_outputs, is_known, scored
-from jaxdrift.models.ledger import Errors
-from jaxdrift.models.log import LogReader, Piece, Rows
+from jaxdrift.models.distances import LEAST_SCALE
+from jaxdrift.models.follow import Change
+from jaxdrift.models.labels import Joiner, check_codes, is_known, keyed
+from jaxdrift.models.ledger import levels_of
+from jaxdrift.models.log import LogReader, Piece
+from jaxdrift.models.metrics.error import ERROR
+from jaxdrift.models.metrics.level import Record
+from jaxdrift.models.model import Model
 from jaxdrift.models.options import ModelOptions, is_date
-from jaxdrift.models.reference import grown
-from jaxdrift.models.summary import Closed, Summaries
-from jaxdrift.models.windows import Windows, ranks_in_runs
-from jaxdrift.monitor.derived import DerivedMonitor
-from jaxdrift.monitor.reference import StreamSettings
-from jaxdrift.tables.blocks import given_times, time_series
+from jaxdrift.models.outcomes import by_model, decided
+from jaxdrift.models.summary import WINDOW, WINDOW_TIME, Summary
+from jaxdrift.models.windows import Windows, run_starts
+from jaxdrift.monitor.derived import DerivedMonitor, Feed
+from jaxdrift.tables.blocks import given_times
 
-ERROR, ROWS, DEPENDENCE = "[error]", "[rows]", "[joint]"
-LEAST_SCALE = 0.75  # of a distance, which has a deviation of 1 where rows are independent
+CELLS = (
+    2**24
+)  # of a log, that are gathered before the models get them. Each visit to a model has a fixed cost.
+GROUP = 250  # models whose windows go to the monitor together
 
 
-class Streams:
-    def __init__(self, options: ModelOptions, detector: Detector, monitoring: dict[str, Any]) -> None:
-        self.detector, self.monitoring = detector, monitoring
-        self.reader, self.windows, self.errors = LogReader(options), Windows(options), Errors(options)
-        self.summaries, self.waiting, self.evidence = (
-            Summaries(self.reader, self.windows),
-            Waiting(),
-            Evidence(),
+class Found(NamedTuple):
+    """What an update raised."""
+
+    levels: list[pl.DataFrame]  # the monitor's alarms
+    columns: list[tuple[int, str, Change]]  # with the model and the column
+
+
+@dataclasses.dataclass
+class ModelFleet:
+    options: ModelOptions
+    monitoring: dict[str, Any]  # arguments of the monitor
+    reader: LogReader = dataclasses.field(default_factory=LogReader)
+    windows: Windows = dataclasses.field(default_factory=Windows)
+    joiner: Joiner = dataclasses.field(default_factory=Joiner)
+    models: list[Model] = dataclasses.field(default_factory=list)
+    time_kind: str | None = None
+    has_matched: bool = False  # whether any prediction has been right
+    alarms: dict[str, int] = dataclasses.field(default_factory=dict)  # that each stream has reported
+    incidents: dict[str, int] = dataclasses.field(
+        default_factory=dict
+    )  # that an earlier release gave to levels
+    stale: list[int] = dataclasses.field(default_factory=list)  # models whose levels may have new windows
+
+    def start(self, detector: Detector, monitor: DerivedMonitor | None = None) -> None:
+        arguments: dict[str, Any] = self.monitoring | {"seed": np.array(self.monitoring["seed"], np.uint32)}
+        self.monitor = monitor or DerivedMonitor(
+            detector, reference=self.options.monitor_reference, **arguments
         )
-        self.time_kind: str | None = None
-        self.counted = np.zeros(0, np.int64)  # for each model, the windows that its [rows] has had
-        self._use(options)
-
-    def _use(self, options: ModelOptions, monitor: DerivedMonitor | None = None) -> None:
-        self.options = self.reader.options = self.windows.options = self.errors.options = options
-        seeded: dict[str, Any] = self.monitoring | {"seed": np.array(self.monitoring["seed"], np.uint32)}
-        self.monitor = monitor or DerivedMonitor(self.detector, reference=options.monitor_reference, **seeded)
 
     def name(self, model: int, stream: str) -> str:
         return stream if self.options.model is None else f"{self.windows.names[model]}/{stream}"
 
-    def named(self) -> dict[str, tuple[int, str]]:
-        """Each stream's model, and its name within it."""
-        own = [ERROR, ROWS, DEPENDENCE, *(column.name for column in self.reader.columns)]
-        return {
-            self.name(model, stream): (model, stream)
-            for model in range(len(self.windows.names))
-            for stream in own
-        }
+    def record(self, model: int) -> Record:
+        return self.models[model].ledger.record(self.options, int(self.windows["closed"][model]))
 
-    def _settings(self) -> StreamSettings:
-        named = self.named()
-        bins = self.summaries.bins
-        models = np.array([model for model, _ in named.values()], int)
-        distance = np.array([stream not in (ERROR, ROWS) for _, stream in named.values()], bool)
-        # Each model that had begun gets an equal share of the false alarms, which its streams share in turn.
-        siblings = bins["used"][:, [column.channel for column in self.reader.columns]].sum(axis=1)
-        siblings += (bins["joined"][:, 1] >= 0) + bool(self.options.length) + (self.options.label is not None)
-        leaves = {"falls": 1.0 - distance, "least_scale": LEAST_SCALE * distance}
-        return StreamSettings(
-            names={name: place for place, name in enumerate(named)},
-            leaves=leaves if isinstance(self.detector, LevelShift) else {},
-            siblings=siblings[models],
-            group_starts=self.windows["first_time"],
-        )
+    def update(self, pieces: Iterable[Piece], labels: pl.DataFrame | None) -> Found:
+        """Take a log, and `labels` for it or for earlier rows."""
+        found = Found([], [])
+        spare = self.joiner.labels if labels is None else pl.concat([self.joiner.labels, keyed(labels)])
+        gathered: list[tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame]] = []
+        try:
+            for piece in pieces:
+                gathered.append(self._admit(piece))
+                if sum(frame.height * (frame.width + 8) for frame, _, _ in gathered) > CELLS:
+                    self._deal(gathered)
+                    spare = self._join(spare)
+                    self._watch_columns(found)
+        finally:  # rows that have been admitted stay, even if later ones are refused
+            self._deal(gathered)
+        self.joiner.keep(self._join(spare))
+        self._watch_columns(found)
+        self._watch_levels(found)
+        return found
 
     def _times(self, piece: Piece) -> np.ndarray | None:
         """On the clock that windows follow, after every check that could refuse them."""
-        options, zone, kind = self.options, self.monitoring["timezone"], piece.time_kind
-        dated, times = kind in ("datetime", "utc"), piece.times
-        durations = {
-            "every": options.every,
-            "reference": options.reference,
-            "label_delay": options.label_delay,
-        }
-        for name, value in (
-            durations | {name: self.monitoring[name] for name in ("false_alarms", "run_length")}
-        ).items():
-            if isinstance(value, str) and not dated:
+        options, times, kind = self.options, piece.times, piece.time_kind
+        dated = kind in ("datetime", "utc")
+        for name, value in (dataclasses.asdict(options) | self.monitoring).items():
+            if name in _DURATIONS and isinstance(value, str) and not dated:
                 raise ValueError(
                     f"{name}={value!r} needs dates, and the log has none; name its time column, or give a count"
                 )
-        if times is not None and zone is not None and kind == "utc":
-            times, kind = local(times, kind, zone), "datetime"
+        for period in options.ignore:
+            if times is None or is_dated(period) != dated:
+                raise ValueError(f"ignore holds {period!r}, which does not fit the log's times")
+        if times is not None and options.timezone is not None and kind == "utc":
+            times, kind = local(times, kind, options.timezone), "datetime"
         kind = "number" if kind == "integer" else kind
-        if self.windows.names and kind != self.time_kind:
+        if self.models and kind != self.time_kind:
             raise ValueError(
                 f"the log's times are of another kind than before: {kind or 'none'}, not {self.time_kind or 'none'}"
             )
         if times is not None:
-            self.windows.check_span(
-                times, piece.table.frame.get_column(options.model).n_unique() if options.model else 1
-            )
+            self.windows.check_span(options, times, piece.outcomes["name"].n_unique())
             if is_date(options.reference):
                 self._settle_reference(times.min())
         self.time_kind = kind
@@ -109,223 +117,156 @@ class Streams:
 
     def _settle_reference(self, first: float) -> None:
         """A date becomes the time from the log's start until then, which models that begin later get too."""
-        options, (end, kind) = (
-            self.options,
-            given_times(datetime.datetime.fromisoformat(self.options.reference)),
-        )
+        options = self.options
+        end, kind = given_times(datetime.datetime.fromisoformat(options.reference))
         first = first - (first - options.origin) % options.length if options.length else first
-        span = local(end, kind, self.monitoring["timezone"])[0] - first
+        span = local(end, kind, options.timezone)[0] - first
         if span <= 0:
             raise ValueError(f"reference={options.reference!r} is not allowed: the log begins after it")
-        settled, metadata = dataclasses.replace(options, reference=written(span)), self.monitor.metadata
+        settled = dataclasses.replace(options, reference=written(span))
         settled.check()
-        self._use(settled)
+        metadata = self.monitor.metadata
+        self.options = settled
+        self.start(self.monitor.detector)
         self.monitor.metadata.update(metadata)
 
-    def _outputs(self, frame: pl.DataFrame, name: str | None, suffix: str = "") -> pl.DataFrame:
-        present = name is not None and name in frame.schema
-        cells = (
-            frame.get_column(str(name))
-            if present
-            else pl.repeat(None, len(frame), dtype=pl.Float64, eager=True)
-        )
-        return as_outputs(cells).select(pl.all().name.suffix(suffix))
-
-    def labels_in(self, frame: pl.DataFrame) -> pl.DataFrame:
-        """In the form that `Waiting` takes, with empty ones too."""
-        blank, options = pl.repeat(None, len(frame), dtype=pl.String, eager=True), self.options
-        keys = {
-            key: frame.get_column(name) if name is not None and name in frame.schema else blank
-            for key, name in (("name", options.model), ("id", options.id))
-        }
-        return pl.DataFrame(keys).hstack(self._outputs(frame, options.label, "_label"))
-
-    def take(self, piece: Piece, labels: pl.DataFrame) -> pl.DataFrame:
-        """The alarms that a piece of the log raises, with `labels` for some of its rows."""
-        options, frame = self.options, piece.table.frame
-        outcomes = self.labels_in(frame).hstack(self._outputs(frame, options.prediction or options.score))
-        outcomes = outcomes.with_columns(predicted=is_known(), labelled=is_known("_label"))
-        scored(
-            outcomes.filter("predicted", "labelled").head(1000).with_columns(model=0, window=0)
-        )  # which may refuse them
+    def _admit(self, piece: Piece) -> tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame]:
+        """The new rows' columns and their outcomes, with their windows; and the outcomes of rows that came again."""
+        options, outcomes = self.options, piece.outcomes
+        if not self.has_matched:
+            check_codes(decided(outcomes, options.prediction is None))
         times = self._times(piece)
         model = self.windows.numbers(outcomes["name"].fill_null(""))
-        order, window, time = self.windows.assign(model, times)
-        rows = (
-            Rows(model, model, model, self.reader.values(piece.table))
-            .take(order)
-            ._replace(window=window, time=time)
-        )
-        taken = outcomes[order].with_columns(model=rows.model, window=window, time=time)
-        self.errors.add_rows(taken)
-        self.errors.add_labels(scored(taken.filter("predicted", "labelled")))
-        if options.id is not None and options.label is not None:
-            unlabelled = taken.filter("predicted", ~pl.col("labelled"), pl.col("id").is_not_null())
+        self.models += [Model() for _ in self.windows.names[len(self.models) :]]
+        heeded = np.arange(len(model))
+        if times is not None and options.ignore:
+            heeded = heeded[~Ignored(options.ignore, options.timezone).covers(times)]
+            times = times[heeded]
+        order, window, time = self.windows.assign(options, model[heeded], times)
+        order = heeded[order]
+        columns = [column.gather(order) for column in piece.frame]
+        frame = pl.DataFrame([pl.Series(WINDOW, window), pl.Series(WINDOW_TIME, time), *columns])
+        taken = outcomes[order].with_columns(model=model[order], window=window, time=time)
+        return frame, taken, outcomes.filter(np.bincount(order, minlength=len(model)) == 0)
+
+    def _deal(self, gathered: list[tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame]]) -> None:
+        """Give each model its rows, and empty `gathered`."""
+        if not gathered:
+            return
+        frame, taken, again = (pl.concat(parts, how="diagonal") for parts in zip(*gathered, strict=True))
+        gathered.clear()
+        order = np.argsort(taken["model"].to_numpy(), kind="stable")
+        frame, taken = frame[order], taken[order]
+        models = taken["model"].to_numpy()
+        starts = run_starts(models)
+        for first, last in zip(starts, np.append(starts[1:], len(models)), strict=False):
+            self.models[models[first]].held.append(frame[first:last])
+        self._count(taken.with_columns(new=True, labelled=is_known() & is_known("_label")))
+        if self.options.id is not None and self.options.label is not None:
+            self.joiner.add(taken)
             # A row that comes again may have its label by now.
-            again = outcomes.filter("labelled", np.bincount(order, minlength=len(frame)) == 0)[
-                self.waiting.labels.columns
-            ]
-            self.join(
-                unlabelled[self.waiting.predictions.columns], pl.concat([again, labels]), keep_spare=False
-            )
-        return self.send(list(self.summaries.add(rows)))
+            labels = again.select(self.joiner.labels.columns[:-1]).filter(is_known("_label"))
+            self._join(labels.with_columns(by_time=pl.col("at").is_not_null() & pl.col("id").is_duplicated()))
 
-    def join(self, predictions: pl.DataFrame, labels: pl.DataFrame, keep_spare: bool = True) -> None:
-        waiting = self.waiting
-        early, left, spare = waiting.match(predictions, waiting.labels)
-        pairs, left, unmatched = waiting.match(pl.concat([waiting.predictions, left]), labels)
-        self.errors.add_labels(scored(pl.concat([early, pairs])))
-        waiting.keep(left, pl.concat([spare, unmatched]) if keep_spare else spare)
+    def _count(self, rows: pl.DataFrame) -> None:
+        for model, outcomes, names in by_model(rows, self.options.prediction is None):
+            self.models[model].ledger.add(outcomes, names, self.options)
+            self.has_matched |= bool((outcomes.labelled > outcomes.wrong).any())
+            self.stale.append(model)
 
-    def send(self, parts: list[Closed]) -> pl.DataFrame:
-        """Give the monitor these windows, and the errors and the counts of rows that are ready."""
-        closed = None
-        if parts:
-            closed = Closed(*map(np.concatenate, zip(*parts, strict=True)))
-            order = np.argsort(closed.model, kind="stable")
-            closed = Closed(*(a[order] for a in closed))
-        errors, revised = self.errors.unsent(self.windows["closed"])
-        earlier = self.monitor.changes()["stream", "began"] if revised else None
+    def _join(self, labels: pl.DataFrame) -> pl.DataFrame:
+        """Returns the labels that match nothing."""
+        if len(labels):
+            check = not self.has_matched and self.options.prediction is not None
+            joined, labels = self.joiner.join(labels, check)
+            self._count(joined.with_columns(new=False))
+        self.joiner.trim_predictions()
+        return labels
+
+    def _watch_columns(self, found: Found) -> None:
+        """Give the monitor the distances of the windows that have closed, and follow what it finds."""
+        options = self.options
+        due = np.flatnonzero(self.windows.past_reference(options) & (self.windows["rows"] > 0)).tolist()
+        for first in range(0, len(due), GROUP):
+            sources = {}
+            for number in due[first : first + GROUP]:
+                model = self.models[number]
+                if not model.fitted:
+                    model.fit(options, self.reader.columns)
+                sources[number] = model.closed_windows(self.windows["closed"][number], options.horizon)
+            while runs := {number: run for number, source in sources.items() if (run := next(source, None))}:
+                self._watch_runs(runs, found)
+
+    def _watch_runs(self, runs: dict[int, Summary], found: Found) -> None:
+        follows = isinstance(
+            self.monitor.detector, LevelShift
+        )  # another would take a distance's fall for a change
+        feeds = [
+            self._feed(number, name, run.times, values, LEAST_SCALE, rises_only=True, followed=False)
+            for number, run in runs.items()
+            for name, values in self.models[number].distances(run, follows).items()
+        ]
+        alarms = defaultdict(list)
+        for stream, index, detector in self._send(feeds).select("stream", "index", "detector").iter_rows():
+            alarms[stream].append((index, detector == "sudden"))
+        for number, run in runs.items():
+            model = self.models[number]
+            own = {name: sorted(alarms[self.name(number, name)], key=_sudden_first) for name in model.columns}
+            found.columns.extend((number, *begun) for begun in model.follow(run, own, self.options.horizon))
+
+    def _watch_levels(self, found: Found) -> None:
+        """Give the monitor the errors and the counts of rows that are ready. A revised stream starts again."""
+        behind = (
+            self.windows["closed"] > self.windows["last"]
+        )  # other models' rows may have closed these ones' windows
+        feeds = []
+        revised = []
+        for number in sorted({*self.stale, *np.flatnonzero(behind).tolist()}):
+            ledger, record = self.models[number].ledger, self.record(number)
+            references = [record.summary.windows[record.reference(record.shut)]]
+            for level in levels_of(self.options):
+                series = level.series(record)
+                if ledger.is_revised(level.name, series):
+                    revised.append(self.name(number, level.name))
+                    del ledger.sent[level.name]
+                if series is not None:
+                    new = ledger.unsent(level.name, series)
+                    references.append(series.windows[series.reference])
+                    own = series.times[new], series.watched[new], series.least_scale, series.rises_only
+                    feeds.append(self._feed(number, level.name, *own, followed=True))
+            if ERROR.name in ledger.sent:
+                ledger.task = "regression" if record.is_regressor else "classification"
+            ledger.trim(np.concatenate(references))
+        self.stale = []
+        told = self.monitor.changes().select("stream", "began") if revised else None
         if revised:
-            self.monitor.retire([self.name(model, ERROR) for model in revised])
-        found = [
-            errors.select("model", "time", "value", stream=pl.lit(ERROR)),
-            self._traffic(),
-            *self._distances(closed),
-        ]
-        rows = pl.concat(found, how="diagonal_relaxed")
-        if self.options.model is not None:
-            rows = rows.with_columns(
-                stream=pl.Series(self.windows.names, dtype=pl.String).gather(rows["model"])
-                + "/"
-                + rows["stream"]
-            )
-        rows = rows.with_columns(
-            time_series(
-                "time",
-                rows["time"].to_numpy(),
-                self.time_kind or ("integer" if self.windows.names else "datetime"),
-            )
-        )
-        alarms = self.monitor.take(rows, self._settings())
-        alarms = alarms.filter(pl.col("detector") != "missing")
-        if closed is not None and len(closed.model):
-            self.evidence.add(
-                closed,
-                [alarm for alarm in self.alarms_of(alarms) if alarm is not None],
-                len(self.windows.names),
-            )
-        return (
-            alarms
-            if earlier is None
-            else alarms.join(earlier, ["stream", "began"], "anti", maintain_order="left")
-        )
+            self.monitor.retire(revised)
+        alarms = self._send(feeds)
+        if told is not None:
+            again = told.filter(pl.col("stream").is_in(revised))
+            alarms = alarms.join(again, ["stream", "began"], "anti", maintain_order="left")
+        found.levels.append(alarms)
 
-    def alarms_of(self, alarms: pl.DataFrame) -> list[Alarm | None]:
-        """Their keys in the evidence, or None for those of errors and rows."""
-        named = self.named() if len(alarms) else {}
-        channels = {column.name: column.channel for column in self.reader.columns} | {DEPENDENCE: JOINT}
-        return [
-            Alarm(named[name][0], channels[named[name][1]], index, index if began is None else began)
-            if named[name][1] in channels
-            else None
-            for name, index, began in alarms["stream", "index", "began"].iter_rows()
-        ]
+    def _feed(
+        self, model: int, name: str, times: Any, values: Any, least: float, rises_only: bool, followed: bool
+    ) -> Feed:
+        # Each model that had begun gets an equal share of the false alarms, which its streams share in turn.
+        columns = len(self.models[model].columns) or len(self.reader.columns)
+        siblings = columns + len(levels_of(self.options))
+        return Feed(self.name(model, name), times, values, least, rises_only, followed, siblings)
 
-    def _traffic(self) -> pl.DataFrame:
-        """The rows in every newly closed window, empty or not. Windows of a count of rows have no such stream."""
-        windows, length = self.windows, self.options.length or 0
-        self.counted = grown(self.counted, (len(windows.names),), 0)
-        more = np.where(windows["rows"] > 0, windows["closed"] - windows["first"] - self.counted, 0) * bool(
-            length
-        )
-        model = np.repeat(np.arange(len(more), dtype=np.int32), more)
-        window = (windows["first"] + self.counted)[model] + ranks_in_runs(np.cumsum(more) - more, len(model))
-        self.counted += more
-        every = pl.DataFrame(
-            {"model": model, "window": window, "time": self.options.origin + window * float(length)}
-        )
-        rows = every.join(
-            self.errors.table["model", "window", "rows"], ["model", "window"], "left", maintain_order="left"
-        )
-        return rows.select(
-            "model", "time", value=pl.col("rows").fill_null(0).cast(pl.Float64), stream=pl.lit(ROWS)
-        )
+    def _send(self, feeds: list[Feed]) -> pl.DataFrame:
+        alarms = self.monitor.take(feeds, self.shown_kind, self.windows["first_time"])
+        return alarms.filter(pl.col("detector") != "missing")
 
-    def _distances(self, closed: Closed | None) -> list[pl.DataFrame]:
-        if closed is None:
-            return []
-        bins, base = (
-            self.summaries.bins,
-            pl.DataFrame({"model": closed.model.astype(np.int32), "time": closed.time}),
-        )
-        each = [
-            (column.name, closed.distances[:, i], bins["used"][:, column.channel])
-            for i, column in enumerate(self.reader.columns)
-        ]
-        each.append((DEPENDENCE, closed.joint[:, 0], bins["joined"][:, 1] >= 0))
-        return [
-            base.with_columns(value=values.round(9), stream=pl.lit(name)).filter(used[closed.model])
-            for name, values, used in each
-        ]
+    @property
+    def shown_kind(self) -> str:
+        """Of the windows' times. Where the log has none, they are the windows' numbers."""
+        return self.time_kind or ("integer" if self.models else "datetime")
 
-    def contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        """The settings and the arrays of a checkpoint."""
-        settings, arrays = self.monitor.contents()
-        texts = json.dumps({"models": self.windows.names, "reader": self.reader.settings()})
-        own: dict[str, Any] = {"texts": np.frombuffer(texts.encode(), np.uint8), "counted": self.counted}
-        frames = {
-            "errors": self.errors.table,
-            "predictions": self.waiting.predictions,
-            "labels": self.waiting.labels,
-        }
-        for name, frame in frames.items():
-            frame.write_parquet(content := io.BytesIO())
-            own[name] = np.frombuffer(content.getvalue(), np.uint8)
-        parts = {
-            "windows": self.windows.columns,
-            "summaries": self.summaries.arrays(),
-            "evidence": self.evidence.arrays(),
-        }
-        own |= {f"{part}/{name}": a for part, each in parts.items() for name, a in each.items()}
-        counts = {"time_kind": self.time_kind, "late": self.windows.late, "forgotten": self.waiting.forgotten}
-        settings["models"] = {
-            "options": dataclasses.asdict(self.options),
-            "monitoring": self.monitoring,
-            **counts,
-        }
-        return settings, arrays | {f"models/{name}": a for name, a in own.items()}
 
-    @classmethod
-    def from_contents(
-        cls, settings: dict[str, Any], arrays: dict[str, np.ndarray], detector: Detector | None
-    ) -> "Streams":
-        def part(name: str) -> dict[str, np.ndarray]:
-            return {key.removeprefix(name): a for key, a in arrays.items() if key.startswith(name)}
+_DURATIONS = "every", "reference", "label_delay", "false_alarms", "run_length"
 
-        stored, own = settings["models"], part("models/")
-        if detector is None and settings["detector"]["class"] == "own:LevelShift":
-            detector = LevelShift(**settings["detector"]["fields"])
-        monitor, texts = (
-            DerivedMonitor.from_contents(settings, arrays, detector),
-            json.loads(own["texts"].tobytes()),
-        )
-        self = cls(ModelOptions(**stored["options"]), monitor.detector, stored["monitoring"])
-        self._use(self.options, monitor)
-        self.time_kind, self.windows.late, self.waiting.forgotten = (
-            stored["time_kind"],
-            stored["late"],
-            stored["forgotten"],
-        )
-        self.windows.names, self.windows.columns, self.counted = (
-            texts["models"],
-            part("models/windows/"),
-            own["counted"],
-        )
-        self.errors.table, self.waiting.predictions, self.waiting.labels = (
-            pl.read_parquet(io.BytesIO(own[name].tobytes())) for name in ("errors", "predictions", "labels")
-        )
-        self.reader.restore(texts["reader"])
-        self.summaries.restore(part("models/summaries/"))
-        self.evidence.restore(part("models/evidence/"))
-        return self
+
+def _sudden_first(alarm: tuple[int, bool]) -> tuple[int, bool]:
+    return alarm[0], not alarm[1]

@@ -1,12 +1,30 @@
 """Joining labels to their predictions, in whichever order they come."""
 
+import dataclasses
+
 import polars as pl
 
 from jaxdrift.tables.cells.kinds import as_text
 from jaxdrift.tables.roles.infer import some
 
-MOST_WAITING = 2_000_000  # predictions with no label yet, and as many labels with no prediction
-_OUTPUT = {"number": pl.Float64, "text": pl.String}
+MOST_WAITING = 2_000_000  # predictions that are kept for their labels, and as many labels with no prediction
+FEWEST_PAIRS = 20  # that must all be wrong, before their codes are doubted
+LABELS = {
+    "name": pl.String,
+    "id": pl.String,
+    "at": pl.Float64,
+    "number_label": pl.Float64,
+    "text_label": pl.String,
+}
+PREDICTIONS = LABELS | {
+    "model": pl.Int32,
+    "window": pl.Int64,
+    "time": pl.Float64,  # of the window
+    "number": pl.Float64,
+    "text": pl.String,
+    "score": pl.Float64,
+}
+_LABEL = ["number_label", "text_label"]
 
 
 def as_outputs(cells: pl.Series) -> pl.DataFrame:
@@ -26,65 +44,108 @@ def is_known(suffix: str = "") -> pl.Expr:
     return pl.col(f"number{suffix}").is_not_null() | pl.col(f"text{suffix}").is_not_null()
 
 
-def scored(pairs: pl.DataFrame) -> pl.DataFrame:
-    """For rows with a prediction and a label: whether it is `wrong`, and by what `gap`."""
-    same = pl.col("number").eq_missing(pl.col("number_label")) & pl.col("text").eq_missing(
-        pl.col("text_label")
-    )
-    found = pairs.with_columns(wrong=~same, gap=(pl.col("number") - pl.col("number_label")).abs())
-    if len(found) >= 20 and found["wrong"].all():
-        sides = [
-            found.select(
-                pl.coalesce(pl.col(f"text{s}"), pl.col(f"number{s}").cast(pl.String).str.strip_suffix(".0"))
-                .unique()
-                .sort()
-            ).to_series()
-            for s in ("", "_label")
-        ]
-        classes = found["gap"].has_nulls() or all(
-            len(side) <= 10 and not side.str.contains(".", literal=True).any() for side in sides
+def class_of(suffix: str = "") -> pl.Expr:
+    """The name of a prediction's class, or of a label's. A number with a fraction has none."""
+    number = pl.col(f"number{suffix}")
+    whole = pl.when(number % 1 == 0).then(number.cast(pl.Int64, strict=False).cast(pl.String))
+    return pl.coalesce(f"text{suffix}", whole)
+
+
+def check_codes(pairs: pl.DataFrame) -> None:
+    """Refuse predictions and labels that seem to be classes, and have none in common."""
+    pairs = pairs.filter(is_known(), is_known("_label")).head(1000)
+    if len(pairs) < FEWEST_PAIRS:
+        return
+    sides = [pairs.select(class_of(suffix).unique().sort()).to_series() for suffix in ("", "_label")]
+    words = pairs["text"].count() or pairs["text_label"].count()
+    classes = words or all(len(side) <= 10 and not side.has_nulls() for side in sides)
+    if classes and not set(sides[0]) & set(sides[1]) - {None}:
+        predictions, labels = (some(map(repr, side.fill_null("a fraction"))) for side in sides)
+        raise ValueError(
+            f"the labels ({labels}) never match the predictions ({predictions}); write both in the same terms"
         )
-        if classes and not set(sides[0]) & set(sides[1]):
-            raise ValueError(
-                f"the labels ({some(map(repr, sides[1]))}) never match the predictions ({some(map(repr, sides[0]))}); "
-                "write both in the same terms"
-            )
-    return found.select("model", "window", "wrong", "gap")
 
 
-class Waiting:
-    """Predictions that have no label yet, and labels that have no prediction yet."""
-
-    def __init__(self) -> None:
-        self.predictions = pl.DataFrame(
-            schema={"model": pl.Int32, "name": pl.String, "window": pl.Int64, "id": pl.String, **_OUTPUT}
+def keyed(labels: pl.DataFrame) -> pl.DataFrame:
+    """`labels` with `by_time`, which says that ids come again and again, so that only a time tells their rows apart."""
+    labels = labels.filter(is_known("_label"), pl.col("id").is_not_null())
+    # A corrected label makes its id come twice.
+    recur = len(labels) >= FEWEST_PAIRS and len(labels) > 2 * labels.n_unique(["name", "id"])
+    differ = recur and labels.n_unique(["name", "id", *_LABEL]) > labels.n_unique(["name", "id"])
+    if differ and labels["at"].has_nulls():
+        raise ValueError(
+            "the ids come again and again with different labels, so they do not say which prediction each is for; "
+            "give the labels the time of their predictions too, or use ids that are unique"
         )
-        self.labels = pl.DataFrame(
-            schema={"name": pl.String, "id": pl.String, "number_label": pl.Float64, "text_label": pl.String}
-        )
-        self.forgotten = {"predictions": 0, "labels": 0}
+    return labels.with_columns(by_time=pl.lit(differ))
 
-    @staticmethod
-    def match(
-        predictions: pl.DataFrame, labels: pl.DataFrame
-    ) -> tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame]:
-        """The pairs, and the predictions and labels that are left. A label with no `name` is for every model."""
-        labels = labels.unique(["name", "id"], keep="last", maintain_order=True).with_row_index("label")
-        pairs = predictions.with_row_index().join(labels, "id", suffix="_label", maintain_order="left")
-        pairs = pairs.filter(pl.col("name_label").is_null() | (pl.col("name") == pl.col("name_label")))
-        left = predictions.filter(~pl.int_range(pl.len(), dtype=pl.UInt32).is_in(pairs["index"].implode()))
+
+@dataclasses.dataclass
+class Joiner:
+    """Predictions that may yet get a label or a corrected one, and labels that have no prediction yet."""
+
+    predictions: pl.DataFrame = dataclasses.field(default_factory=lambda: pl.DataFrame(schema=PREDICTIONS))
+    labels: pl.DataFrame = dataclasses.field(default_factory=lambda: keyed(pl.DataFrame(schema=LABELS)))
+    forgotten_predictions: int = 0
+    forgotten_labels: int = 0
+
+    @property
+    def waiting(self) -> int:
+        return int(self.predictions.select((~is_known("_label")).sum()).item())
+
+    def add(self, predictions: pl.DataFrame) -> None:
+        own = predictions.filter(is_known(), pl.col("id").is_not_null()).select(self.predictions.columns)
+        self.predictions = pl.concat([self.predictions, own])
+
+    def _pairs(self, labels: pl.DataFrame) -> pl.DataFrame:
+        """The `row` of each prediction that one of `labels` is for, with that `label`.
+
+        That is the prediction with its id and its time; or else all with its id that wait; or else the only one with
+        its id, whose label it corrects. A label with no `name` is for every model.
+        """
+        own = self.predictions.with_row_index("row").filter(pl.col("id").is_in(labels["id"].implode()))
+        own = own.select(
+            "row", "id", "at", owner="name", open=~is_known("_label") | pl.struct("name", "id").is_unique()
+        )
+        fits = pl.col("name").is_null() | (pl.col("name") == pl.col("owner"))
+        timed = own.join(labels, ["id", "at"]).filter(fits)
+        rest = labels.filter(~pl.col("by_time"), ~pl.col("label").is_in(timed["label"].implode()))
+        by_id = own.filter("open", ~pl.col("row").is_in(timed["row"].implode())).join(rest, "id").filter(fits)
+        return pl.concat([pairs.select("row", "label", *_LABEL) for pairs in (timed, by_id)]).sort(
+            "label", "row"
+        )
+
+    def join(self, labels: pl.DataFrame, check: bool) -> tuple[pl.DataFrame, pl.DataFrame]:
+        """The predictions that gain a label (`labelled` is 1) or lose their old one (-1), and the labels that are left.
+
+        `labels` are as `keyed` gives them. With `check`, their codes may be refused, and then nothing changes.
+        """
+        labels = labels.with_row_index("label")
+        pairs = self._pairs(labels)
         spare = labels.filter(~pl.col("label").is_in(pairs["label"].implode())).drop("label")
-        return pairs.unique("index", keep="last", maintain_order=True), left, spare
+        pairs = pairs.unique("row", keep="last", maintain_order=True)
+        old = self.predictions[pairs["row"]]
+        new = old.with_columns(pairs[_LABEL])
+        if check:
+            check_codes(new)
+        differs = old[_LABEL].to_struct().ne_missing(new[_LABEL].to_struct())
+        if differs.any():
+            self.predictions = self.predictions.with_columns(
+                self.predictions[name].scatter(*pairs.sort("row")["row", name]) for name in _LABEL
+            )
+        withdrawn = old.filter(differs).filter(is_known("_label")).with_columns(labelled=-1)
+        return pl.concat([withdrawn, new.filter(differs).with_columns(labelled=1)]), spare
 
-    def keep(self, predictions: pl.DataFrame, labels: pl.DataFrame) -> None:
-        for name, rows in (("predictions", predictions), ("labels", labels)):
-            self.forgotten[name] += max(len(rows) - MOST_WAITING, 0)
-        if len(predictions) > MOST_WAITING:
-            predictions = predictions.sort("window", maintain_order=True)
-        self.predictions, self.labels = predictions.tail(MOST_WAITING), labels.tail(MOST_WAITING)
+    def trim_predictions(self) -> None:
+        """Those that have a label go first, and then the oldest."""
+        excess = len(self.predictions) - MOST_WAITING
+        if excess > 0:
+            ordered = self.predictions.sort(~is_known("_label"), "window", maintain_order=True)
+            self.forgotten_predictions += len(ordered.head(excess).filter(~is_known("_label")))
+            self.predictions = ordered.tail(MOST_WAITING)
 
-    def expire(self, windows: pl.DataFrame) -> None:
-        """Stop waiting for the labels of these windows."""
-        kept = self.predictions.join(windows, ["model", "window"], "anti", maintain_order="left")
-        self.forgotten["predictions"] += len(self.predictions) - len(kept)
-        self.predictions = kept
+    def keep(self, labels: pl.DataFrame) -> None:
+        """Hold `labels` for predictions that may yet come."""
+        labels = labels.unique(["name", "id", "at"], keep="last", maintain_order=True)
+        self.forgotten_labels += max(len(labels) - MOST_WAITING, 0)
+        self.labels = labels.tail(MOST_WAITING)

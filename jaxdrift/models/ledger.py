@@ -1,142 +1,135 @@
-"""Each window's rows and errors, and the stream that its errors make."""
+"""One model's rows, errors and scores in each window, and which of those windows the monitor has had."""
+
+import dataclasses
 
 import numpy as np
-import polars as pl
 
-from jaxdrift._core.durations import duration, is_duration
+from jaxdrift.models.metrics.auc import AUC
+from jaxdrift.models.metrics.balanced_error import BALANCED_ERROR
+from jaxdrift.models.metrics.error import ERROR
+from jaxdrift.models.metrics.expected_error import EXPECTED_ERROR, score_tallies
+from jaxdrift.models.metrics.labels import LABELS
+from jaxdrift.models.metrics.level import Level, Outcomes, Record, Series, Tally
+from jaxdrift.models.metrics.rows import ROWS
 from jaxdrift.models.options import ModelOptions
+from jaxdrift.models.summary import Grouping, Summary, merge
 
-KEPT = 2000  # windows of each model, besides those of its reference
-PATIENCE = 12  # label delays for which a prediction waits while no label comes at all
-_SUMS = {
-    "rows": pl.Int64,
-    "predicted": pl.Int64,
-    "labelled": pl.Int64,
-    "wrong": pl.Int64,
-    "gaps": pl.Int64,
-    "gap": pl.Float64,
-    "squares": pl.Float64,
-}
-_KEY = "model", "window"
+PERFORMANCE = ERROR, BALANCED_ERROR, EXPECTED_ERROR, AUC  # in the order in which they lead an incident
+LEVELS: dict[str, Level] = {level.name: level for level in (*PERFORMANCE, LABELS, ROWS)}
+KEPT = 20_000  # windows, besides those of the references
+MOST_CLASSES = 256
 
 
-def _own(expression: pl.Expr) -> pl.Expr:
-    return expression.over("model")
+def levels_of(options: ModelOptions) -> list[Level]:
+    """The streams that a model may get, if its task allows."""
+    levels: list[Level] = [ROWS] if options.length else []
+    if options.label is not None:
+        levels += [ERROR, LABELS]
+    if options.label is not None and options.task != "regression":
+        levels += [BALANCED_ERROR, *([EXPECTED_ERROR, AUC] if options.scores else [])]
+    return levels
 
 
-class Errors:
-    """`table` has a row for each window with rows.
+def tallied(outcomes: Outcomes, tallies: dict[str, Tally]) -> Summary:
+    windows, times, places = Grouping.of(outcomes.window, outcomes.time)
+    sums = {}
+    for name, (amounts, slots, width) in tallies.items():
+        totals = np.bincount(places * width + slots, amounts, len(windows) * width).reshape(-1, width)
+        sums[name] = (
+            totals.astype(np.int32) if width > 1 else totals
+        )  # wide sums are counts, and take the room
+    return Summary(windows, times, sums)
 
-    `sent` is how many labels it had when it went to the monitor, or -1. `heard` is how far the labels had come when
-    those of its age last did.
-    """
 
-    def __init__(self, options: ModelOptions) -> None:
-        self.options = options
-        keys = {"model": pl.Int32, "window": pl.Int64, "time": pl.Float64}
-        self.table = pl.DataFrame(
-            schema=keys | _SUMS | {"sent": pl.Int64, "heard": pl.Float64, "trimmed": pl.Boolean}
+@dataclasses.dataclass
+class Ledger:
+    summary: Summary = dataclasses.field(default_factory=Summary)
+    classes: list[str] = dataclasses.field(default_factory=list)
+    quantiles: np.ndarray | None = None  # of the score, once the reference is complete
+    unbinned: list[Outcomes] = dataclasses.field(default_factory=list)  # until then
+    cut: int | None = None  # the window before which some have been dropped
+    task: str | None = None  # once it is known
+    sent: dict[str, list[np.ndarray]] = dataclasses.field(
+        default_factory=dict
+    )  # each stream's windows and values
+
+    def record(self, options: ModelOptions, closed: int) -> Record:
+        first = self.summary.windows[0] if self.cut is None and len(self.summary) else self.cut
+        return Record(options, self.summary, self.classes, closed, int(first or 0), options.task or self.task)
+
+    def add(self, outcomes: Outcomes, names: list[str], options: ModelOptions) -> None:
+        """`names` are those of the classes, as `outcomes` numbers them."""
+        if self.cut is not None:
+            kept = (outcomes.window >= self.cut) | np.isin(outcomes.window, self.summary.windows)
+            outcomes = Outcomes(*(field[kept] for field in outcomes))
+        if (options.task or self.task) != "regression":
+            outcomes = self._with_own_classes(outcomes, names)
+        else:
+            outcomes = outcomes._replace(label_class=np.full(len(outcomes.window), -1))
+        tallies = ROWS.tallies(outcomes)
+        for level in levels_of(options):
+            tallies |= level.tallies(outcomes)
+        if EXPECTED_ERROR in levels_of(options) and np.isfinite(outcomes.score).any():
+            if self.quantiles is None:
+                self.unbinned.append(Outcomes(*(field.copy() for field in outcomes)))
+            elif len(self.quantiles):
+                tallies |= score_tallies(outcomes, self.quantiles)
+        self.summary = merge(self.summary, tallied(outcomes, tallies))
+
+    def _with_own_classes(self, outcomes: Outcomes, names: list[str]) -> Outcomes:
+        codes = np.concatenate([outcomes.predicted_class, outcomes.label_class[outcomes.labelled != 0]])
+        present, firsts = np.unique(codes[codes >= 0], return_index=True)
+        places = {name: place for place, name in enumerate(self.classes)}
+        own = np.full(len(names) + 1, -1, np.int16)
+        for code in present[np.argsort(firsts)].tolist():
+            if names[code] not in places and len(self.classes) < MOST_CLASSES:
+                places[names[code]] = len(self.classes)
+                self.classes.append(names[code])
+            own[code] = places.get(names[code], -1)
+        return outcomes._replace(
+            predicted_class=own[outcomes.predicted_class], label_class=own[outcomes.label_class]
         )
 
-    @property
-    def _delay(self) -> tuple[pl.Expr, float]:
-        """The clock by which labels are late, and by how much they may be."""
-        delay = self.options.label_delay
-        return (
-            (pl.col("time"), duration("label_delay", delay))
-            if is_duration(delay)
-            else (pl.col("window").cast(pl.Float64), delay)
+    def bin_scores(self, last: int) -> None:
+        """Fix the score's bins, from the windows up to `last`. With no score in those, it gets none."""
+        scores = np.concatenate(
+            [np.zeros(0), *(part.score[part.new & (part.window <= last)] for part in self.unbinned)]
         )
+        scores = scores[np.isfinite(scores)]
+        self.quantiles = np.percentile(scores, range(101), method="lower") if len(scores) else scores
+        if len(scores):
+            outcomes = Outcomes(*map(np.concatenate, zip(*self.unbinned, strict=True)))
+            self.summary = merge(self.summary, tallied(outcomes, score_tallies(outcomes, self.quantiles)))
+        self.unbinned = []
 
-    def _add(self, sums: pl.DataFrame) -> None:
-        both = pl.concat([self.table, sums], how="diagonal_relaxed")
-        merged = both.group_by(_KEY).agg(pl.max("time", "sent", "heard", "trimmed"), pl.sum(*_SUMS))
-        merged = merged.with_columns(pl.col("sent").fill_null(-1), pl.col("trimmed").fill_null(False))
-        self.table = merged.drop_nulls("time").select(self.table.columns).cast(self.table.schema).sort(_KEY)
+    def is_revised(self, name: str, series: Series | None) -> bool:
+        """Whether late labels have changed what the monitor has had of a stream, which must then start again.
 
-    def add_rows(self, rows: pl.DataFrame) -> None:
-        self._add(rows.group_by(_KEY).agg(pl.first("time"), rows=pl.len(), predicted=pl.sum("predicted")))
-
-    def add_labels(self, scored: pl.DataFrame) -> None:
-        if len(scored):
-            sums = scored.group_by(_KEY).agg(
-                pl.sum("wrong", "gap"),
-                labelled=pl.len(),
-                gaps=pl.count("gap"),
-                squares=(pl.col("gap") ** 2).sum(),
-            )
-            self._add(sums)
-            earliest = pl.col("model").replace_strict(
-                *sums.group_by("model").agg(pl.min("window")), default=None, return_dtype=pl.Int64
-            )
-            self.table = self.table.with_columns(
-                heard=pl.when(pl.col("window") >= earliest).then(self._reached).otherwise("heard")
-            )
-
-    @property
-    def _reached(self) -> pl.Expr:
-        """How far the model's labels have come."""
-        return _own(self._delay[0].filter(pl.col("labelled") > 0).max())
-
-    def expired(self) -> pl.DataFrame:
-        """The windows whose labels are no longer waited for."""
-        clock, delay = self._delay
-        over = (self._reached - pl.max_horizontal("heard", clock) > delay) | (
-            _own(clock.max()) - clock > PATIENCE * delay
-        )
-        return self.table.filter(pl.col("labelled") < pl.col("predicted"), over).select(_KEY)
-
-    def rated(self, closed: np.ndarray) -> pl.DataFrame:
-        """The windows whose error is known, of the models whose reference for it is complete.
-
-        A window is known once it has all its labels, or labels have come for predictions a delay later. Until then the
-        quickest labels would bias it, and it holds up the later windows too.
+        It cannot once windows have been dropped.
         """
-        (clock, delay), window, n = self._delay, pl.col("window"), pl.col("labelled")
-        whole = (n == pl.col("predicted")) | (self._reached - clock >= delay).fill_null(False)
-        shut = window < pl.lit(pl.Series(closed)).gather("model")
-        ripe = self.table.filter(_own((shut & whole).cum_min()), n > 0)
-        count = window - _own(window.min()) if self.options.length else _own(pl.int_range(pl.len()))
-        ripe = ripe.with_columns(
-            reference=self.options.in_reference(count, pl.col("time") - _own(pl.min("time")))
-        )
+        if name not in self.sent or self.cut is not None or name == ROWS.name:
+            return False
+        windows, values = self.sent[name]
+        if series is None or not np.array_equal(series.windows[: len(windows)], windows):
+            return True
+        return not np.allclose(series.watched[: len(windows)], values, 1e-9, 0)
 
-        def total(value: pl.Expr) -> pl.Expr:
-            return _own(value.filter("reference").sum())
-
-        # A regressor's predictions are hardly ever its labels exactly.
-        regressor = (total(pl.col("gaps")) == total(n)) & (total(pl.col("wrong")) > 0.8 * total(n))
-        ripe = ripe.filter(_own(~pl.col("reference").all())).with_columns(regressor=regressor)
-        loss, squares = (pl.when("regressor").then(name).otherwise("wrong") for name in ("gap", "squares"))
-        ripe = ripe.with_columns(
-            loss=loss, error=loss / n, usual=total(loss) / total(n), second=total(squares) / total(n)
+    def unsent(self, name: str, series: Series) -> np.ndarray:
+        """Which windows of `series` are new to the monitor. They count as sent from now on."""
+        new = (
+            series.windows > self.sent[name][0][-1]
+            if name in self.sent
+            else np.ones(len(series.windows), bool)
         )
-        # A window's variance is that of its rows over their number, and its own from day to day. Small windows'
-        # departures are shrunk, and large ones' stretched, to what they would be in a window of the usual size.
-        departure, windows = pl.col("error") - pl.col("usual"), total(pl.col("reference").cast(pl.Int64))
-        within = pl.max_horizontal(pl.col("second") - pl.col("usual") ** 2, 1e-12)
-        between = pl.max_horizontal((total(n * departure**2) - (windows - 1) * within) / total(n), 0)
-        scale = ((within * windows / total(n) + between) / (within / n + between)).sqrt()
-        return ripe.with_columns(value=(pl.col("usual") + departure * scale).round_sig_figs(10))
+        if new.any():
+            self.sent[name] = [series.windows, series.watched]
+        return new
 
-    def unsent(self, closed: np.ndarray) -> tuple[pl.DataFrame, list[int]]:
-        """The windows to give the monitor, and the models whose stream starts again because late labels revised it."""
-        sent, last_sent = pl.col("sent"), _own(pl.col("window").filter(pl.col("sent") >= 0).max())
-        stale = (pl.col("window") <= last_sent) & (pl.col("labelled") > sent.clip(0))
-        revised = self.table.filter(stale, ~_own(pl.col("trimmed").any()))["model"].unique().sort()
-        self.table = self.table.with_columns(
-            sent=pl.when(pl.col("model").is_in(revised.implode())).then(-1).otherwise(sent)
-        )
-        rated = self.rated(closed)
-        new = rated.filter((pl.col("window") > last_sent).fill_null(True))
-        self.table = self.table.update(new.select(*_KEY, sent="labelled"), on=_KEY)
-        old = _own(pl.int_range(pl.len(), 0, -1)) > KEPT
-        if len(self.table) > KEPT and self.table.select(old.any()).item():
-            marked = self.table.join(rated.select(*_KEY, "reference"), _KEY, "left", maintain_order="left")
-            gone = old & ~pl.col("reference").fill_null(pl.col("labelled") > 0)
-            self.table = (
-                marked.with_columns(trimmed=_own((pl.col("trimmed") | (gone & (sent >= 0))).any()))
-                .filter(~gone)
-                .drop("reference")
-            )
-        return new, revised.to_list()
+    def trim(self, references: np.ndarray) -> None:
+        """Drop the oldest windows, but for those in `references`."""
+        windows = self.summary.windows
+        if len(windows) > KEPT:
+            kept = (windows >= windows[-KEPT]) | np.isin(windows, references)
+            if not kept.all():
+                self.cut = int(windows[-KEPT])
+                self.summary = self.summary.take(kept)

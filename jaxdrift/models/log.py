@@ -1,106 +1,106 @@
-"""A prediction log's rows as arrays, whose columns mean the same from one update to the next."""
+"""Reading a prediction log and its labels, so that columns mean the same from one update to the next."""
 
+import contextlib
 import dataclasses
+import os
+import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
+from jaxdrift.models.labels import as_outputs
 from jaxdrift.models.options import ModelOptions
 from jaxdrift.tables.blocks import as_times
-from jaxdrift.tables.cells.kinds import as_text
 from jaxdrift.tables.options import Options
 from jaxdrift.tables.reader import Source
+from jaxdrift.tables.roles.infer import FREE_TEXT, some
 from jaxdrift.tables.roles.known import Known
 from jaxdrift.tables.sources import source_of
 from jaxdrift.tables.table import Table
 
-VOCABULARY = 10_000  # categories that a column tells apart; later ones all count as unseen
-PROJECTIONS = 16  # that stand for an embedding
 
-
-class Column(NamedTuple):
+@dataclasses.dataclass
+class LogColumn:
     name: str
-    kind: str  # "number", "category" or "vector"
-    channel: int  # the first of its rows in `Rows.values`
+    kind: str  # "number", "category", "text" or "vector"
     width: int  # of a vector
     feature: bool  # rather than an output of the model
 
     @property
-    def channels(self) -> range:
-        return range(self.channel, self.channel + (PROJECTIONS if self.kind == "vector" else 1))
-
-
-class Rows(NamedTuple):
-    """Rows that have their windows. The last axis is of rows."""
-
-    model: np.ndarray
-    window: np.ndarray
-    time: np.ndarray  # of the window
-    values: np.ndarray  # float32 (channels, rows), with NaN for a missing value; a category is its number
-
-    def take(self, rows: Any) -> "Rows":
-        """By a slice, a mask or places. Each channel's values stay together in memory."""
-        if not isinstance(rows, slice):
-            rows = np.flatnonzero(rows) if rows.dtype == bool else rows
-            if not len(rows) or (np.diff(rows) != 1).any():
-                return Rows(*(a.take(rows, axis=-1) for a in self))
-            rows = slice(rows[0], rows[-1] + 1)
-        return Rows(*(a[..., rows] for a in self))
-
-    def widened(self, channels: int) -> "Rows":
-        more = channels - len(self.values)
-        return (
-            self._replace(values=np.pad(self.values, ((0, more), (0, 0)), constant_values=np.nan))
-            if more
-            else self
+    def dtype(self) -> Any:
+        return {"number": pl.Float64, "vector": pl.Array(pl.Float64, self.width or 1)}.get(
+            self.kind, pl.String
         )
 
 
 class Piece(NamedTuple):
     """Rows as they came."""
 
-    table: Table
+    frame: pl.DataFrame  # the columns that are watched
+    outcomes: pl.DataFrame  # each row's model `name`, `id`, time `at`, prediction, score and label
     times: np.ndarray | None
     time_kind: str | None
 
 
+def _cells(frame: pl.DataFrame, name: str | None, dtype: Any) -> pl.Series:
+    if name is None or name not in frame.schema:
+        return pl.repeat(None, len(frame), dtype=dtype, eager=True)
+    return frame.get_column(name).alias("")
+
+
+def _score_columns(names: list[str], options: ModelOptions) -> list[str]:
+    """A list in a JSON log has become a column for each place."""
+    if not isinstance(options.score, str) or options.score in names:
+        return [name for name in options.scores if name in names]
+    places = {name: re.fullmatch(re.escape(options.score) + r"\.(\d+)", name) for name in names}
+    return [name for _, name in sorted((int(found[1]), name) for name, found in places.items() if found)]
+
+
+def _scores(frame: pl.DataFrame, names: list[str]) -> tuple[pl.Series, pl.Series | None]:
+    """One score for each row. From a probability for each class, also the likeliest class.
+
+    With two classes the score is the second one's probability, and with more it is the largest.
+    """
+    if len(names) < 2 and not (names and isinstance(frame.schema[names[0]], pl.Array)):
+        return _cells(frame, next(iter(names), None), pl.Float64), None
+    if len(names) == 1:
+        table = frame.get_column(names[0]).to_numpy()
+        classes = list(map(str, range(table.shape[1])))
+    else:
+        if words := [name for name in names if frame.schema[name] != pl.Float64]:
+            raise ValueError(f"score: the column {words[0]!r} must hold probabilities")
+        table = np.column_stack([frame.get_column(name).to_numpy() for name in names])
+        prefix = re.sub(r"[^\W_]*$", "", os.path.commonprefix(names))  # noqa: RUF071 (they are not paths)
+        classes = [name.removeprefix(prefix) for name in names]
+    score = pl.Series(table[:, -1] if table.shape[1] <= 2 else table.max(axis=1), nan_to_null=True)
+    return score, pl.Series(classes).gather(table.argmax(axis=1)).set(score.is_null(), None) if table.shape[
+        1
+    ] > 1 else None
+
+
+@dataclasses.dataclass
 class LogReader:
-    def __init__(self, options: ModelOptions) -> None:
-        self.options = options
-        self.columns: list[Column] = []
-        self.vocabularies: dict[str, list[str]] = {}
-        self.stored: dict[str, Any] = {"counters": [], "left_out": {}}
+    columns: list[LogColumn] = dataclasses.field(default_factory=list)
+    stored: dict[str, Any] = dataclasses.field(default_factory=lambda: {"counters": [], "left_out": {}})
 
-    @property
-    def channels(self) -> int:
-        return self.columns[-1].channels.stop if self.columns else 0
-
-    def settings(self) -> dict[str, Any]:
-        return {"columns": self.columns, "vocabularies": self.vocabularies, "stored": self.stored}
-
-    def restore(self, settings: dict[str, Any]) -> None:
-        self.columns = [Column(*column) for column in settings["columns"]]
-        self.vocabularies, self.stored = settings["vocabularies"], settings["stored"]
-
-    def open(self, log: Any, reading: Options) -> Source:
-        options, first = self.options, not self.columns
-        named = options.named
+    def open(self, log: Any, options: ModelOptions, reading: Options) -> Source:
+        first = not self.columns
         # Labels may come by themselves if there is an id, and a later frame may be of models with other columns.
+        optional = {"score"} | ({"label"} if options.id else set())
         required = [
             (f"{argument}:", name)
-            for argument, name in named.items()
-            if argument != "label" or options.id is None
+            for argument, name in options.named
+            if argument in ("model", "id", "time") or (first and argument not in optional)
         ]
-        required = [each for each in required if first or each[0] in ("model:", "id:", "time:")]
-        required += [
-            (f"{argument}:", name)
-            for argument in ("features", "exclude", "category")
-            for name in getattr(options, argument) or ()
-            if first
+        for argument in ("features", "exclude", "category", "text") if first else ():
+            required += [(f"{argument}:", name) for name in getattr(options, argument) or ()]
+        texts = [
+            *options.category,
+            *options.text,
+            *(each.name for each in self.columns if each.dtype == pl.String),
         ]
-        coded = [column.name for column in self.columns if column.kind == "category"]
         reading = dataclasses.replace(
             reading,
             use="log",
@@ -108,69 +108,105 @@ class LogReader:
             stream=(options.model,) if options.model else (),
             value=(),
             exclude=tuple(options.exclude),
-            category=(*options.category, *coded, *[options.id or ""] * bool(options.id)),
+            category=(*texts, *([options.id] if options.id else [])),
             required=tuple(required),
         )
-        kept = {*named.values(), *(options.features or ()), *(column.name for column in self.columns)}
-        return source_of("log", log, reading, Known(self.stored | {"keys": []}, (), kept))
+        kept = {
+            *(name for _, name in options.named),
+            *(options.features or ()),
+            *(c.name for c in self.columns),
+        }
+        source = source_of("log", log, reading, Known(self.stored | {"keys": []}, (), kept))
+        if first and len(_score_columns(source.names, options)) < len(options.scores):
+            lacking = next(name for name in options.scores if name not in source.names)
+            raise ValueError(
+                f"score: {lacking!r} is not a column; the columns are {some(map(repr, source.names))}"
+            )
+        if FREE_TEXT in source.schema.roles.left_out.values():
+            source.notes.add(
+                "to watch the length and the words of free text, name its column in `text` (--text)"
+            )
+        return source
 
-    def pieces(self, source: Source) -> Iterator[Piece]:
+    def pieces(self, source: Source, options: ModelOptions) -> Iterator[Piece]:
         for table in source.pieces(by_time=True):
-            times, kind = as_times(table.frame.get_column(table.time)) if table.time else (None, None)
-            for column in self.columns:
-                self._check_kind(column, table)
-            yield Piece(table, times, kind)
-        roles = source.schema.roles
-        self.stored["left_out"] |= dict.fromkeys(roles.left_out, "")
+            frame = table.frame
+            times, kind = as_times(frame.get_column(table.time)) if table.time else (None, None)
+            scores = _score_columns(frame.columns, options)
+            outcomes = _outcomes(frame, options, scores, times)
+            self._note_columns(table, options, scores)
+            watched = [
+                frame.get_column(each.name)
+                for each in self.columns
+                if _cells(frame, each.name, pl.Null).count()
+            ]
+            yield Piece(pl.DataFrame(watched), outcomes, times, kind)
+        self.stored["left_out"] |= dict.fromkeys(source.schema.roles.left_out, "")
         self.stored["units"] = self.stored.get("units", {}) | source.schema.units
 
-    def _check_kind(self, column: Column, table: Table) -> None:
-        if column.name in table.frame.schema and (cells := table.frame.get_column(column.name)).count():
-            wanted = {"number": pl.Float64, "category": pl.String}.get(
-                column.kind, pl.Array(pl.Float64, column.width or 1)
-            )
-            if cells.dtype != wanted:
+    def _note_columns(self, table: Table, options: ModelOptions, scores: list[str]) -> None:
+        """A column is added when it first holds something, and must keep its kind."""
+        known = {column.name: column for column in self.columns}
+        others = {table.time, *scores, *(name for _, name in options.named)}
+        for cells in table.frame.get_columns():
+            name = cells.name
+            wanted = options.features is None or name in options.features or name in options.text
+            feature = wanted and name not in others
+            if not cells.count():
+                continue
+            if name in known and cells.dtype != known[name].dtype:
                 raise ValueError(
-                    f"column {column.name!r} held a {column.kind} in earlier rows, and now holds {cells.dtype}; "
+                    f"column {name!r} held a {known[name].kind} in earlier rows, and now holds {cells.dtype}; "
                     "if it is of codes, start again and name it as a category"
                 )
+            if name not in known and (feature or name == options.prediction or name in scores):
+                kind = {pl.String: "category", pl.Array: "vector"}.get(cells.dtype.base_type(), "number")
+                width = getattr(cells.dtype, "size", 0)
+                self.columns.append(LogColumn(name, "text" if name in options.text else kind, width, feature))
 
-    def values(self, table: Table) -> np.ndarray:
-        """As in `Rows`. A column is added when it first holds something."""
-        options, frame = self.options, table.frame
-        known, outputs = {column.name for column in self.columns}, (options.prediction, options.score)
-        for cells in frame.get_columns():
-            name = cells.name
-            chosen = name not in (table.time, *options.named.values()) and name in (
-                options.features or [name] * (options.features is None)
-            )
-            if name not in known and (chosen or name in outputs) and cells.count():
-                kind = (
-                    "category"
-                    if cells.dtype == pl.String
-                    else "vector"
-                    if isinstance(cells.dtype, pl.Array)
-                    else "number"
-                )
-                self.columns.append(
-                    Column(name, kind, self.channels, getattr(cells.dtype, "size", 0), chosen)
-                )
-        values, present = np.full((self.channels, len(frame)), np.nan, np.float32), set(frame.columns)
-        for column in self.columns:
-            if column.name in present and (cells := frame.get_column(column.name).alias("")).count():
-                with np.errstate(over="ignore", invalid="ignore"):
-                    values[column.channels.start : column.channels.stop] = self._numbers(column, cells)
-        values[np.isinf(values)] = np.nan
-        return values
 
-    def _numbers(self, column: Column, cells: pl.Series) -> np.ndarray:
-        if column.kind == "number":
-            return cells.to_numpy()
-        if column.kind == "vector":
-            directions = np.random.default_rng(0).normal(size=(PROJECTIONS, column.width))
-            return np.where(cells.is_null().to_numpy()[None], np.nan, directions @ cells.to_numpy().T)
-        known, text = self.vocabularies.setdefault(column.name, []), as_text(cells, False)
-        distinct = text.drop_nulls().unique(maintain_order=True)
-        known += distinct.filter(~distinct.is_in(known)).head(VOCABULARY - len(known)).to_list()
-        codes = text.cast(pl.Enum(known), strict=False).to_physical().cast(pl.Float32).fill_null(VOCABULARY)
-        return np.where(text.is_null().to_numpy(), np.nan, codes.to_numpy())
+def _labelled(frame: pl.DataFrame, options: ModelOptions, times: np.ndarray | None) -> pl.DataFrame:
+    keys = {
+        "name": _cells(frame, options.model, pl.String),
+        "id": _cells(frame, options.id, pl.String),
+        "at": _cells(frame, None, pl.Float64) if times is None else times,
+    }
+    labels = as_outputs(_cells(frame, options.label, pl.Float64))
+    return pl.DataFrame(keys).hstack(labels.select(pl.all().name.suffix("_label")))
+
+
+def _outcomes(
+    frame: pl.DataFrame, options: ModelOptions, scores: list[str], times: np.ndarray | None
+) -> pl.DataFrame:
+    """With no column of predictions, the scores stand in."""
+    score, likeliest = _scores(frame, scores)
+    prediction = score if likeliest is None else likeliest
+    if options.prediction is not None:
+        prediction = _cells(frame, options.prediction, pl.Float64)
+    return (
+        _labelled(frame, options, times)
+        .hstack(as_outputs(prediction))
+        .with_columns(score=as_outputs(score)["number"])
+    )
+
+
+def read_labels(labels: Any, options: ModelOptions, reading: Options) -> pl.DataFrame:
+    """In the form that `Joiner.join` takes, with the time of each if the table has one."""
+    assert options.id is not None and options.label is not None
+    reading = dataclasses.replace(
+        reading,
+        use="log",
+        time="none",
+        category=(options.id, options.model) if options.model else (options.id,),
+        required=(("id:", options.id), ("label:", options.label)),
+    )
+    known = Known({"counters": [], "left_out": {}, "keys": []}, (), {options.label})
+    source = source_of("labels", labels, reading, known)
+    table = source.whole()
+    if any(name not in (options.id, options.label, options.model) for name in source.names):
+        with contextlib.suppress(ValueError):  # times that cannot be read only matter if ids repeat
+            timed = dataclasses.replace(reading, time=options.time if options.time in source.names else None)
+            table = source_of("labels", labels, timed, known).whole()
+    has_time = table.time not in (None, options.id, options.label)
+    times = as_times(table.frame.get_column(str(table.time)))[0] if has_time else None
+    return _labelled(table.frame, options, times)

@@ -8,21 +8,23 @@ import numpy as np
 import polars as pl
 
 from jaxdrift._core.randomness import Seed, key_words
+from jaxdrift.baseline.ignored import periods_of
 from jaxdrift.detectors.contract import Detector
 from jaxdrift.detectors.level_shift import LevelShift
-from jaxdrift.models import descriptions
-from jaxdrift.models.fleet import DEPENDENCE, ERROR, ROWS, Streams
-from jaxdrift.models.labels import is_known
-from jaxdrift.models.options import ModelOptions
-from jaxdrift.models.results import Teller, errors_first
+from jaxdrift.models import contents
+from jaxdrift.models.fleet import ModelFleet
+from jaxdrift.models.log import read_labels
+from jaxdrift.models.notes import task_notes
+from jaxdrift.models.options import MIN_EFFECT, ModelOptions
+from jaxdrift.models.results import Results
 from jaxdrift.monitor import checkpoint
 from jaxdrift.monitor.monitor import Monitor
 from jaxdrift.tables.options import Options
-from jaxdrift.tables.roles.known import Known
-from jaxdrift.tables.sources import is_empty, source_of
+from jaxdrift.tables.roles.infer import some
+from jaxdrift.tables.sources import is_empty
 
 RUN_LENGTH = 20_000  # with 30 streams and daily windows, a false alarm for each model in about two years
-_MONITORING = "run_length", "false_alarms", "min_change", "cycles", "timezone"
+_MONITORING = "run_length", "false_alarms", "min_change", "cycles", "timezone", "sudden"
 
 
 class ModelMonitor:
@@ -30,14 +32,16 @@ class ModelMonitor:
 
     Each model has a stream for each feature, its score and its prediction: that column's distance from the
     reference. `[joint]` is the same for the correlations between features, `[rows]` is the traffic, and `[error]`
-    is a classifier's error rate or a regressor's absolute error. With `model`, names are `model/stream`.
+    is a classifier's error rate or a regressor's absolute error. Labels also give `[labels]` and, for a classifier,
+    `[balanced error]`. With a score come `[auc]`, and `[expected error]`, which needs labels in the reference only.
+    With `model`, names are `model/stream`.
 
     Args:
         every: A window: a duration such as "1d", or a count of rows.
         reference: A duration such as "12w", a count of windows, or the date at which it ends. None is 84 windows,
             and at least two weeks.
         prediction: The column of predicted classes or numbers.
-        score: The column of scores, such as probabilities.
+        score: The column of scores, such as probabilities. For several classes, one of lists, or several columns.
         label: The column of true values, in the log or in what `label` is given.
         model: The column that names each row's model.
         id: The column on which later labels are joined.
@@ -49,6 +53,9 @@ class ModelMonitor:
             of rows. A label that comes later still revises it.
         detector: None is a cumulative sum that suits short references.
         run_length: Windows between false alarms, for each stream. It and the rest are as for `Monitor`.
+        task: "classification" or "regression". None guesses it for each model, from its reference.
+        min_effect: The smallest change in a feature that is worth an alarm, from 0 to 1 as in `compare`.
+        text: Columns of free text, whose length and words are watched.
 
     Example:
         >>> import numpy as np, polars as pl, jaxdrift as jd
@@ -57,7 +64,7 @@ class ModelMonitor:
         >>> log = pl.DataFrame({"time": np.datetime64("2026-01-01") + day, "guess": day * 0, "truth": wrong})
         >>> models = jd.ModelMonitor(every="1d", reference="12w", prediction="guess", label="truth")
         >>> alarms = models.update(log)
-        >>> models.changes().select("stream", "outcome", "description").rows()
+        >>> models.changes().filter(stream="[error]").select("stream", "outcome", "description").rows()
         [('[error]', 'lasting', 'error 10% to 29% (worse)')]
     """
 
@@ -67,7 +74,7 @@ class ModelMonitor:
         reference: Any = None,
         *,
         prediction: str | None = None,
-        score: str | None = None,
+        score: Any = None,
         label: str | None = None,
         model: str | None = None,
         id: str | None = None,
@@ -83,16 +90,23 @@ class ModelMonitor:
         min_change: float | None = None,
         cycles: Any = "auto",
         timezone: str | None = None,
+        sudden: bool | None = None,
+        ignore: Any = (),
+        task: str | None = None,
+        min_effect: float = MIN_EFFECT,
+        text: Any = (),
     ) -> None:
         options = ModelOptions.checked(
             every=every, reference=reference, label_delay=label_delay, prediction=prediction, score=score, label=label,
-            model=model, id=id, time=time, features=features, exclude=exclude, category=category,
+            model=model, id=id, time=time, features=features, exclude=exclude, category=category, timezone=timezone,
+            task=task, min_effect=min_effect, text=text, ignore=ignore,
         )  # fmt: skip
         if detector is None and run_length is None and false_alarms is None:
             raise ValueError(
                 "run_length=None is not allowed without a detector: thresholds come from the reference"
             )
         run_length = None if false_alarms is not None and run_length == RUN_LENGTH else run_length
+        sudden = detector is None if sudden is None else sudden
         detector = LevelShift() if detector is None else detector
         checked = Monitor(
             detector,
@@ -101,6 +115,7 @@ class ModelMonitor:
             min_change=min_change,
             cycles=cycles,
             timezone=timezone,
+            sudden=sudden,
         )
         if detector.observation_ndim or detector.values == "binary":
             raise ValueError(
@@ -109,35 +124,37 @@ class ModelMonitor:
         monitoring = {name: checked.options[name] for name in _MONITORING} | {
             "seed": np.asarray(key_words(seed)).tolist()
         }
-        self._streams, self._notes = Streams(options, detector, monitoring), list[str]()
+        self._fleet = ModelFleet(options, monitoring)
+        self._fleet.start(detector)
+        self._notes: list[str] = []
 
     @property
     def options(self) -> dict[str, Any]:
         """The arguments that it was made with, but for the detector and the seed. Durations are text."""
-        return dataclasses.asdict(self._streams.options) | {
-            name: self._streams.monitoring[name] for name in _MONITORING
+        return dataclasses.asdict(self._fleet.options) | {
+            name: self._fleet.monitoring[name] for name in _MONITORING
         }
 
     @property
     def metadata(self) -> dict[str, Any]:
         """Anything of your own that JSON can hold. It is saved with the checkpoint."""
-        return self._streams.monitor.metadata
+        return self._fleet.monitor.metadata
 
     @property
     def notes(self) -> list[str]:
-        """What the reader guessed or left out in the latest call of `update` or `label`."""
+        """What was guessed or left out in the latest call of `update` or `label`."""
         return self._notes
 
     @property
     def counts(self) -> dict[str, int]:
         """Of `rows`, `late_rows`, predictions `waiting` for a label or `given_up`, and `unmatched_labels`."""
-        waiting, windows = self._streams.waiting, self._streams.windows
+        joiner, windows = self._fleet.joiner, self._fleet.windows
         return {
             "rows": int(windows["rows"].sum()),
             "late_rows": windows.late,
-            "waiting": len(waiting.predictions),
-            "given_up": waiting.forgotten["predictions"],
-            "unmatched_labels": len(waiting.labels) + waiting.forgotten["labels"],
+            "waiting": joiner.waiting,
+            "given_up": joiner.forgotten_predictions,
+            "unmatched_labels": len(joiner.labels) + joiner.forgotten_labels,
         }
 
     def update(self, log: Any, labels: Any = None, **reading: Any) -> pl.DataFrame:
@@ -151,147 +168,92 @@ class ModelMonitor:
             reading: How to read a file: `header`, `delimiter`, `decimal`, `date_order`, `encoding`, `sheet`, or
                 `growing=True` if its last line may be incomplete.
         """
-        streams, found, self._notes = self._streams, [], []
-        given = None if labels is None else self._read_labels(labels, Options(**reading))
-        if len(streams.waiting.predictions):  # before these rows, so that one long log keeps all of its own
-            streams.waiting.expire(streams.errors.expired())
-        if not is_empty(log):
-            source = streams.reader.open(log, Options(**reading))
-            for piece in streams.reader.pieces(source):
-                own = streams.waiting.labels.clear()
-                if given is not None:
-                    mine = given["id"].is_in(piece.table.frame.get_column(str(streams.options.id)).implode())
-                    given, own = given.filter(~mine), given.filter(mine)
-                found.append(streams.take(piece, own))
-            self._notes += [f"{source.path}: {note}" for note in source.notes]
-        if given is not None:
-            streams.join(streams.waiting.predictions.clear(), given)
-        if given is not None or not found:
-            found.append(streams.send([]))
-        return self._told(
-            pl.concat(found, how="vertical_relaxed").sort("time", "stream", maintain_order=True)
-        )
+        fleet = self._fleet
+        self._notes = []
+        given = self._read_labels(labels, Options(**reading))
+        source = None if is_empty(log) else fleet.reader.open(log, fleet.options, Options(**reading))
+        alarms = self._take(() if source is None else fleet.reader.pieces(source, fleet.options), given)
+        if source is not None:
+            self._notes[:0] = [f"{source.path}: {note}" for note in source.notes]
+        return alarms
 
     def label(self, labels: Any, **reading: Any) -> pl.DataFrame:
         """Take labels for predictions, in any order, and return the alarms. An error is dated by its prediction.
 
+        A second label for a prediction replaces the first.
+
         Args:
             labels: A frame or a path, with the `id` and `label` columns, and `model` if ids differ between models.
+                If ids come again and again, it also needs the time of each prediction.
             reading: As for `update`.
         """
-        streams, self._notes = self._streams, []
-        streams.join(streams.waiting.predictions.clear(), self._read_labels(labels, Options(**reading)))
-        return self._told(streams.send([]))
+        self._notes = []
+        return self._take((), self._read_labels(labels, Options(**reading)))
 
-    def _read_labels(self, labels: Any, reading: Options) -> pl.DataFrame:
-        options = self._streams.options
-        if options.id is None or options.label is None:
+    def _read_labels(self, labels: Any, reading: Options) -> pl.DataFrame | None:
+        options = self._fleet.options
+        if labels is not None and (options.id is None or options.label is None):
             raise ValueError("labels that come by themselves need id and label, to name their columns")
-        if is_empty(labels):
-            return self._streams.waiting.labels.clear()
-        texts = (options.id, options.model) if options.model else (options.id,)
-        required = ("id:", options.id), ("label:", options.label)
-        reading = dataclasses.replace(reading, use="log", time="none", category=texts, required=required)
-        source = source_of(
-            "labels",
-            labels,
-            reading,
-            Known({"counters": [], "left_out": {}, "keys": []}, (), {options.label}),
-        )
-        return self._streams.labels_in(source.whole().frame).filter(is_known("_label"))
+        return None if labels is None or is_empty(labels) else read_labels(labels, options, reading)
 
-    def _told(self, frame: pl.DataFrame) -> pl.DataFrame:
-        if frame.is_empty():
-            return frame.with_columns(description=pl.lit(None, pl.String), model=pl.lit(None, pl.String))
-        return Teller(self._streams).told(frame)
+    def _take(self, pieces: Any, labels: pl.DataFrame | None) -> pl.DataFrame:
+        fleet = self._fleet
+        known = {number for number, model in enumerate(fleet.models) if model.ledger.task}
+        found = fleet.update(pieces, labels)
+        models: dict[str, list[str]] = {}
+        for number, model in enumerate(fleet.models):
+            for note in task_notes(fleet.record(number)) if model.ledger.task and number not in known else ():
+                models.setdefault(note, []).append(repr(fleet.windows.names[number]))
+        for note, names in models.items():
+            self._notes.append(f"{some(names) if fleet.options.model else 'the model'}: {note}")
+        return Results(fleet).alarms(found)
 
     def changes(self) -> pl.DataFrame:
         """As `Monitor.changes`, with a `model` and a `description`, whose figures are `before` and `after`.
 
-        A column is described from up to two weeks of windows on either side of its alarm, and an error from all since.
+        `effect` is its size from 0 to 1. `segment` says where an error has risen, if some rows stand out.
         """
-        return self._told(
-            self._streams.monitor.changes().filter(~pl.col("change").str.starts_with("missing"))
-        )
+        return Results(self._fleet).changes()
 
     def incidents(self) -> pl.DataFrame:
-        """As `Monitor.incidents`, but those in which an error has risen come first."""
-        changes = self._streams.monitor.changes().filter(~pl.col("change").str.starts_with("missing"))
-        incidents = self._streams.monitor.incidents().filter(
-            pl.col("incident").is_in(changes["incident"].implode())
-        )
-        return errors_first(incidents, changes)
+        """As `Monitor.incidents`, but those in which a model has got worse come first."""
+        return Results(self._fleet).incidents()
 
     def status(self) -> pl.DataFrame:
         """As `Monitor.status`, with a `model`. Rows are windows. A column appears when its reference ends."""
-        streams, teller = self._streams, Teller(self._streams)
-        status = streams.monitor.status()
-        labelled = set(streams.errors.table.filter(pl.col("labelled") > 0)["model"])
-        awaited = {
-            streams.name(m, ERROR): "learning" if m in labelled else "no data"
-            for m in range(len(streams.windows.names))
-            if streams.options.label
-        }
-        awaited |= {
-            streams.name(m, ROWS): "learning"
-            for m in np.flatnonzero(~streams.summaries.bins["fitted"]).tolist()
-        }
-        more = pl.DataFrame(
-            {"stream": list(awaited), "status": list(awaited.values())},
-            {"stream": pl.String, "status": pl.String},
-        )
-        status = pl.concat(
-            [status, more.join(status, "stream", "anti", maintain_order="left")], how="diagonal"
-        )
-        # A stream is quiet while it waits for labels, and [rows] tells of a model that has stopped.
-        status = status.with_columns(
-            pl.selectors.integer().fill_null(0), silent=pl.lit(False), model=teller.models(status)
-        )
-        return status.sort("model", "stream")
+        return Results(self._fleet).status()
 
     def history(self, stream: str) -> pl.DataFrame:
-        """For `[error]` or `[rows]`, each window's `time`, `value` and `rows`, and whether it is of the `reference`."""
-        teller = Teller(self._streams)
-        if teller.named.get(stream, (0, ""))[1] not in (ERROR, ROWS):
-            raise ValueError(
-                f"stream={stream!r} is not allowed: a history is kept for each model's {ERROR} and {ROWS}"
-            )
-        return teller.history(stream)
+        """For `[error]`, `[rows]` and the like, each window's `time`, `value` and `rows`, and whether it is of the
+        `reference`."""
+        return Results(self._fleet).history(stream)
 
     def distribution(self, stream: str, began: int) -> pl.DataFrame:
         """For a column's change, each `bin` with its share `before` and `after`. Empty for another kind of stream."""
-        streams, teller = self._streams, Teller(self._streams)
-        rows = teller.rows(streams.monitor.changes().filter(stream=stream, began=began))
-        if not rows:
-            raise ValueError(f"stream {stream!r} has no change that began at {began}")
-        model, name = teller.named[stream]
-        binned = name not in (ERROR, ROWS, DEPENDENCE) and teller.columns[name].kind != "vector"
-        windows = teller.windows(rows[0]) if binned else None
-        if windows is None or not len(windows):
-            return pl.DataFrame(schema={"bin": pl.String, "before": pl.Float64, "after": pl.Float64})
-        vocabulary = streams.reader.vocabularies.get(name, [])
-        return descriptions.distribution(
-            streams.summaries.bins, model, teller.columns[name], vocabulary, windows.sum(axis=0)
-        )
+        return Results(self._fleet).distribution(stream, began)
 
     def expected_alarms(self) -> float | None:
         """As `Monitor.expected_alarms`."""
-        return self._streams.monitor.expected_alarms()
+        return self._fleet.monitor.expected_alarms()
 
     def rewind(self) -> None:
         """Expect the log to begin again from its first row, and skip the rows that have been taken."""
-        self._streams.windows.rewind()
+        self._fleet.windows.rewind()
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a checkpoint, as `Monitor.save` does. It holds rows only of references that are not complete."""
-        checkpoint.write(path, *self._streams.contents())
+        """Write a checkpoint, as `Monitor.save` does."""
+        checkpoint.write(path, *contents.of(self._fleet))
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], *, detector: Detector | None = None) -> "ModelMonitor":
-        """Open a checkpoint. One made with a detector of your own needs `detector`."""
+    def load(
+        cls, path: str | os.PathLike[str], *, detector: Detector | None = None, ignore: Any = ()
+    ) -> "ModelMonitor":
+        """Open a checkpoint. One made with a detector of your own needs `detector`. `ignore` adds to its periods."""
+        more = periods_of(ignore)
         with checkpoint.opened(path) as (settings, arrays):
             if "models" not in settings:
                 raise ValueError("it is a Monitor's, for Monitor.load, jaxdrift scan or jaxdrift watch")
             self = cls()
-            self._streams = Streams.from_contents(settings, arrays, detector)
+            fleet = self._fleet = contents.restored(settings, arrays, detector)
+        fleet.options = dataclasses.replace(fleet.options, ignore=periods_of(fleet.options.ignore + more))
         return self

@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import functools
 import math
 import re
 from typing import Any
@@ -10,9 +11,12 @@ import numpy as np
 
 from jaxdrift._core.durations import DAY, WEEK, duration, is_duration, written
 from jaxdrift._core.parameters import check_number
+from jaxdrift.baseline.ignored import periods_of
+from jaxdrift.monitor.learn import LEAST_HORIZON, horizon_of
 from jaxdrift.tables.sources import as_names
 
 FEWEST_WINDOWS, USUAL_WINDOWS = 14, 84
+MIN_EFFECT = 0.05
 
 
 def is_date(value: Any) -> bool:
@@ -36,7 +40,7 @@ class ModelOptions:
     reference: Any  # windows, a duration, or a date until the first rows turn it into a duration
     label_delay: Any
     prediction: str | None
-    score: str | None
+    score: str | list[str] | None
     label: str | None
     model: str | None
     id: str | None
@@ -44,6 +48,11 @@ class ModelOptions:
     features: list[str] | None
     exclude: list[str]
     category: list[str]
+    timezone: str | None
+    task: str | None = None
+    min_effect: float = MIN_EFFECT
+    text: list[str] = dataclasses.field(default_factory=list)
+    ignore: list[str] = dataclasses.field(default_factory=list)
 
     @classmethod
     def checked(cls, **given: Any) -> "ModelOptions":
@@ -69,15 +78,23 @@ class ModelOptions:
             if delay is None
             else _count_or_duration("label_delay", delay, "[0, 1e6]")
         )
-        given |= {name: list(as_names(given[name])) for name in ("exclude", "category")}
+        given |= {name: list(as_names(given[name])) for name in ("exclude", "category", "text")}
+        if isinstance(given["score"], list | tuple):
+            given["score"] = given["score"][0] if len(given["score"]) == 1 else list(given["score"]) or None
+        check_number("min_effect", given["min_effect"], "[0, 1]")
+        given |= {"min_effect": float(given["min_effect"]), "ignore": periods_of(given["ignore"])}
         given["features"] = None if given["features"] is None else list(as_names(given["features"]))
         options = cls(**given)
         options.check()
         return options
 
     def check(self) -> None:
-        named = list(self.named.values())
-        for argument, name in self.named.items():
+        if self.task not in (None, "classification", "regression"):
+            raise ValueError(
+                f"task={self.task!r} is not allowed: it must be 'classification' or 'regression'"
+            )
+        named = [name for _, name in self.named]
+        for argument, name in self.named:
             if not isinstance(name, str) or named.count(name) > 1:
                 raise ValueError(
                     f"{argument}={name!r} is not allowed: it must name a column that has no other use"
@@ -91,18 +108,24 @@ class ModelOptions:
             )
 
     @property
-    def named(self) -> dict[str, str]:
-        """The columns with a use of their own, by argument."""
-        given = {
-            name: getattr(self, name) for name in ("prediction", "score", "label", "model", "id", "time")
-        }
-        return {
-            argument: name
-            for argument, name in given.items()
-            if name is not None and (argument, name) != ("time", "none")
-        }
+    def scores(self) -> list[str]:
+        return self.score if isinstance(self.score, list) else [] if self.score is None else [self.score]
 
     @property
+    def named(self) -> list[tuple[str, str]]:
+        """The columns with a use of their own, each after its argument."""
+        given = [(name, getattr(self, name)) for name in ("prediction", "label", "model", "id", "time")]
+        given += [("score", name) for name in self.scores]
+        return [pair for pair in given if pair[1] is not None and pair != ("time", "none")]
+
+    @functools.cached_property
+    def horizon(self) -> int:
+        """The windows for which a change must hold to be lasting."""
+        return (
+            int(horizon_of(np.zeros(1), np.array([self.length]), True)[0]) if self.length else LEAST_HORIZON
+        )
+
+    @functools.cached_property
     def length(self) -> float | None:
         """Of a window, in microseconds. None if it is a count of rows."""
         return duration("every", self.every) if is_duration(self.every) else None
@@ -112,7 +135,7 @@ class ModelOptions:
         """A time at which a window begins. 1970 began on a Thursday, and weeks begin on Monday."""
         return 4 * DAY if self.length and self.length % WEEK == 0 else 0
 
-    @property
+    @functools.cached_property
     def reference_windows(self) -> int | None:
         """None if that depends on the rows."""
         if isinstance(self.reference, int):

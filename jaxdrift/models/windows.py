@@ -1,10 +1,13 @@
 """Which window each row belongs to, and which windows are closed, for every model of a log."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from jaxdrift._core.durations import DAY, HOUR
+from jaxdrift.baseline.ignored import Ignored
 from jaxdrift.models.options import ModelOptions
 
 GRACE = 2  # windows that the others' rows must be ahead before a model's silence counts as empty windows
@@ -31,11 +34,40 @@ def ranks_in_runs(starts: np.ndarray, rows: int) -> np.ndarray:
     return np.arange(rows) - np.repeat(starts, np.diff(starts, append=rows))
 
 
+def _unique_times(times: np.ndarray, zone: str) -> np.ndarray:
+    """Local `times` in UTC, or NaN for one that the clocks skip or show twice."""
+    dates = pl.Series(times.astype(np.int64)).cast(pl.Datetime("us"))
+    moments = dates.dt.replace_time_zone(zone, ambiguous="null", non_existent="null")
+    return moments.dt.epoch("us").cast(pl.Float64).to_numpy()
+
+
+def _is_shifted(options: ModelOptions) -> bool:
+    """Whether a change of clocks matters to a window."""
+    return options.timezone not in (None, "UTC") and (options.length or DAY) < DAY
+
+
+def countable(options: ModelOptions, starts: np.ndarray) -> np.ndarray:
+    """Which windows have their usual length and are not ignored, so that their rows say how much traffic there is."""
+    ends = starts + (options.length or 0)
+    usual = np.ones(len(starts), bool)
+    if _is_shifted(options):
+        first, last = (_unique_times(each, str(options.timezone)) for each in (starts, ends - 1))
+        usual &= last - first == ends - 1 - starts
+    if options.ignore:
+        ignored = Ignored(options.ignore, options.timezone)
+        usual &= ignored.total(ends) - ignored.total(starts) < 1
+    return usual
+
+
+@dataclasses.dataclass
 class Windows:
-    def __init__(self, options: ModelOptions) -> None:
-        self.options, self.late = options, 0
-        self.names: list[str] = []
-        self.columns = {name: np.full(0, blank) for name, blank in COLUMNS.items()}
+    names: list[str] = dataclasses.field(default_factory=list)
+    columns: dict[str, np.ndarray] = dataclasses.field(
+        default_factory=lambda: {name: np.full(0, blank) for name, blank in COLUMNS.items()}
+    )
+    late: int = 0  # rows
+
+    def __post_init__(self) -> None:
         self.to_skip: np.ndarray | None = None  # in a replay, the tied rows still to come
         self._again = np.zeros(0, bool)  # whether a model's rows have shown that they begin again
 
@@ -55,20 +87,24 @@ class Windows:
     def rewind(self) -> None:
         self.to_skip, self._again = self["tied"].copy(), self["tied"] == self["rows"]
 
-    def check_span(self, times: np.ndarray, models: int) -> None:
-        if self.options.length and len(times):
+    def check_span(self, options: ModelOptions, times: np.ndarray, models: int) -> None:
+        if options.length and len(times):
             latest = np.nanmax(self["open_time"], initial=-np.inf)
-            span = (times.max() - (times.min() if latest == -np.inf else latest)) / self.options.length
+            span = (times.max() - (times.min() if latest == -np.inf else latest)) / options.length
             if span * max(models, len(self.names)) > MOST_WINDOWS or span > MOST_WINDOWS / 20:
                 raise ValueError(
                     f"the rows span {span:,.0f} windows, which is too many; check their times, or lengthen the windows"
                 )
 
     def assign(
-        self, model: np.ndarray, times: np.ndarray | None
+        self, options: ModelOptions, model: np.ndarray, times: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rows to take, in order of model and time, and each one's window and that window's time."""
-        length, origin = self.options.length, self.options.origin
+        length, origin = options.length, options.origin
+        if times is not None and _is_shifted(options):  # an hour that comes twice is one window
+            times = np.where(
+                np.isnan(_unique_times(times, str(options.timezone))), times // HOUR * HOUR, times
+            )
         order = np.argsort(model, kind="stable") if times is None else np.lexsort((times, model))
         timed = times is not None
         model, times = model[order], np.zeros(len(order)) if times is None else times[order]
@@ -83,9 +119,9 @@ class Windows:
         if length:
             window, time = place.astype(np.int64), origin + place * length
         else:
-            window = (self["rows"][model] + ranks_in_runs(starts, len(model))) // self.options.every
+            window = (self["rows"][model] + ranks_in_runs(starts, len(model))) // options.every
             firsts = run_starts(model, window)
-            continued = (self["rows"][model] > window * self.options.every)[firsts]
+            continued = (self["rows"][model] > window * options.every)[firsts]
             time = np.repeat(
                 np.where(continued, self["open_time"][model[firsts]], times[firsts]),
                 np.diff(firsts, append=len(model)),
@@ -97,7 +133,7 @@ class Windows:
         self["tied"][own] = tied + np.where(place[ends] == self["last"][own], self["tied"][own], 0)
         self["last"][own], self["open_time"][own] = place[ends], time[ends]
         self["rows"][own] += sizes
-        self["closed"][own] = window[ends] if length else self["rows"][own] // self.options.every
+        self["closed"][own] = window[ends] if length else self["rows"][own] // options.every
         if length and len(own):
             self["closed"][:] = np.maximum(self["closed"], int(self["last"].max()) - GRACE)
         return order, window, time
@@ -116,11 +152,6 @@ class Windows:
             self.to_skip[model[known & (place > self["last"][model])]] = 0
         return skipped
 
-    def past_reference(self) -> np.ndarray:
+    def past_reference(self, options: ModelOptions) -> np.ndarray:
         """For each model, whether its reference's windows are all closed."""
-        return ~self.options.in_reference(
-            self["closed"] - self["first"], self["open_time"] - self["first_time"]
-        )
-
-    def in_reference(self, model: np.ndarray, window: np.ndarray, time: np.ndarray) -> np.ndarray:
-        return self.options.in_reference(window - self["first"][model], time - self["first_time"][model])
+        return ~options.in_reference(self["closed"] - self["first"], self["open_time"] - self["first_time"])

@@ -118,11 +118,19 @@ def _strongest(track: Track, after: np.ndarray, before: np.ndarray, traits: Trai
 
 
 def _return(
-    track: Track, traits: Traits, series: np.ndarray, during: np.ndarray, before: Any, noise: Any, rough: Any
+    track: Track,
+    traits: Traits,
+    series: np.ndarray,
+    during: np.ndarray,
+    before: Any,
+    noise: Any,
+    rough: Any,
+    doubt: Any,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The likeliest entry at which the stream came back, and the share of the proof of that which has come.
 
     `noise` is as for `is_near`, and `rough` is the larger deviation of `series`, before the change or since.
+    After a change that lasted, the rows since must be near by a margin of `doubt` over the root of their number.
     """
     weight = track.weight * during
     upto = weight.cumsum(axis=1)
@@ -132,6 +140,7 @@ def _return(
     shift = at_entry(total, last) / length
     back = upto[:, -1] - length
     since = before + (total[:, -1] - at_entry(total, last)) / back
+    since += np.sign(shift) * doubt / np.sqrt(back) * (length >= traits.horizon)
 
     # The longer a change has held, and the less clear it is, the longer its return must hold.
     least = np.where(np.abs(shift) > CLEAR * rough, FEWEST, np.inf)
@@ -165,7 +174,7 @@ def measured(track: Track, traits: Traits, change: Change, until: np.ndarray, ne
         rough = np.where(measure == LEVEL, means[MOVE] / MOVE_PER_DEVIATION, MOVE_NOISE * after)
         rough = np.fmax(noise, rough)
         near = np.where(measure == LEVEL, noise, NEAR_SPREAD / NEAR * before)
-        entry, proof = _return(track, traits, series, during, before, near, rough)
+        entry, proof = _return(track, traits, series, during, before, near, rough, 2 * noise)
         per_noise = np.sqrt(traits.usual.dependence / (track.weight * during).sum(axis=1))
         certain = np.abs(after - before) > 2 * noise * per_noise
         faded = np.abs(after - before) <= SMALLEST * noise

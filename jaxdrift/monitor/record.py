@@ -116,10 +116,14 @@ def _chance(fleet: "Fleet", changes: Origin) -> tuple[np.ndarray, np.ndarray]:
     return slack, rate * np.where(changes.sudden, sudden.SHARE, 1)
 
 
+def numbers_of(fleet: "Fleet", changes: Origin) -> np.ndarray:
+    return incident_numbers(changes, fleet.names.listed, *_chance(fleet, changes))
+
+
 def numbered_changes(fleet: "Fleet") -> Table:
     """The log, once every change in it has the number of its incident."""
     origin = fleet.log.table(fleet.names.listed).origin
     if not origin.incident.all():
-        origin.incident[:] = incident_numbers(origin, fleet.names.listed, *_chance(fleet, origin))
+        origin.incident[:] = numbers_of(fleet, origin)
         fleet.log.trim(len(fleet.names))
     return fleet.log.table(fleet.names.listed)

@@ -24,6 +24,7 @@ class StreamSettings(NamedTuple):
 
     names: dict[str, int]
     leaves: dict[str, np.ndarray]  # of the detector
+    least_scale: np.ndarray  # the least deviation that is believed of a reference
     siblings: np.ndarray  # the streams of its group, which share the group's part of the fleet's false alarms
     group_starts: np.ndarray  # the time at which each group began
 
@@ -142,9 +143,9 @@ class Learner(NamedTuple):
             state.learning.cycle[places] = traits.cycle
         run_length = state.learning.run_length[places]
         if self.options.sudden:
-            trees.assign(
-                state.sudden, places, learn_sudden(learned, references.sizes, run_length / sudden.SHARE)
-            )
+            least = None if self.settings is None else self.settings.least_scale[self._settings_of(places)]
+            test = learn_sudden(learned, references.sizes, run_length / sudden.SHARE, least)
+            trees.assign(state.sudden, places, test)
 
         asked = run_length / (1 - sudden.SHARE * (self.options.sudden and self.adapts))
         leaves = (

@@ -157,8 +157,8 @@ def _judged(fleet: Fleet) -> Table:
     return trees.select(table, remains & wanted & ~wobble)
 
 
-def _changes(fleet: Fleet) -> pl.DataFrame:
-    """With times still as numbers, and with what incidents are weighed by."""
+def full_changes(fleet: Fleet) -> pl.DataFrame:
+    """With times still as numbers, with each one's first alarm, and with what incidents are weighed by."""
     origin, figures = _judged(fleet)
     numbers = {name: getattr(figures, name) for name in ("ended_time", "before", "after", "size")}
     return pl.DataFrame(
@@ -174,18 +174,23 @@ def _changes(fleet: Fleet) -> pl.DataFrame:
             pl.Series("ongoing", figures.ongoing),
             pl.Series("rank", figures.rank),
             pl.Series("length", figures.length),
+            pl.Series("index", origin.row),
+            pl.Series("time", origin.time),
+            pl.Series("interval", origin.interval),
         ]
     )
 
 
-def _dated(frame: pl.DataFrame, kind: str | None) -> pl.DataFrame:
-    names = [name for name in frame.columns if name.endswith("_time")]
+def with_times(frame: pl.DataFrame, kind: str | None) -> pl.DataFrame:
+    names = [name for name in frame.columns if name.endswith("time")]
     return frame.with_columns(time_series(name, frame[name].to_numpy(), kind or "integer") for name in names)
 
 
 def changes(fleet: Fleet) -> pl.DataFrame:
-    return _dated(_changes(fleet).drop("rank", "length"), fleet.time_kind)
+    return with_times(
+        full_changes(fleet).drop("rank", "length", "index", "time", "interval"), fleet.time_kind
+    )
 
 
 def incidents(fleet: Fleet) -> pl.DataFrame:
-    return _dated(incident_frame(_changes(fleet)), fleet.time_kind)
+    return with_times(incident_frame(full_changes(fleet)), fleet.time_kind)

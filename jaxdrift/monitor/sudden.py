@@ -43,6 +43,7 @@ class Limits(NamedTuple):
     scale: Any = 1.0
     far: Any = np.inf  # in deviations
     threshold: Any = np.inf  # of the evidence for an outage
+    run: Any = float(RUN)  # far rows in a row that make an alarm
 
 
 class Stretch(NamedTuple):
@@ -120,12 +121,12 @@ def step(state: Sudden, inputs: Any) -> tuple[Sudden, Output]:
         evidence=evidence,
     )
 
-    stepped = far.rows >= RUN
+    stepped = far.rows >= limits.run
     alarmed = stepped | (evidence > limits.threshold)
     returned = (back >= RUN) & ~alarmed
     stretch = select(stepped, far, low)
     # A stream that has become rougher would otherwise alarm again and again while its noise caught up.
-    latest_move = jnp.where(stepped, jnp.abs(departure - old.last) / roughness, 0)
+    latest_move = jnp.where(stepped & (far.rows > 1), jnp.abs(departure - old.last) / roughness, 0)
     moved = Memory(
         offset=old.offset + stretch.departure / stretch.weight,
         former=old.offset,
@@ -146,6 +147,7 @@ def fit_sudden(
     gain: np.ndarray,
     traits: Traits,
     run_length: Any,
+    run: int = RUN,
 ) -> Sudden:
     """Set the limits by running the test over each stream's reference, `values` (streams, rows).
 
@@ -161,7 +163,9 @@ def fit_sudden(
     level = traits.usual.level
     scale = np.maximum(traits.usual.scale / gain, LEAST_DEVIATION * np.abs(level)) + 1e-150
     per_level = 1 / np.where(traits.proportional, level, np.inf)
-    limits = state.limits._replace(level=level, per_level=per_level, scale=scale)
+    limits = state.limits._replace(
+        level=level, per_level=per_level, scale=scale, run=np.full(count, float(run))
+    )
 
     machine = Machine(step, Sudden(limits, state.memory), 3)
     deviations = np.empty((rows, count))
@@ -171,10 +175,10 @@ def fit_sudden(
         deviations[part] = output.deviations
         evidence = np.maximum(evidence, output.evidence.max(axis=0))
 
-    runs = np.stack([deviations[lag : rows - RUN + 1 + lag] for lag in range(RUN)])
+    runs = np.stack([deviations[lag : rows - run + 1 + lag] for lag in range(run)])
     furthest = np.maximum(runs.min(axis=0), -runs.max(axis=0)).max(axis=0)
     # Spikes that came one by one in the reference will come three in a row by chance, if they are common enough.
-    ranks = (rows * np.broadcast_to(run_length, count) ** (-1 / RUN)).astype(int)
+    ranks = (rows * np.broadcast_to(run_length, count) ** (-1 / run)).astype(int)
     common = np.sort(np.abs(deviations), axis=0)[rows - 1 - ranks, np.arange(count)]
     # With an exponential tail, the highest of n values grows as log n.
     margin = np.maximum(MARGIN, np.log(run_length) / np.log(rows))

@@ -9,15 +9,16 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from jaxdrift._core.text import printable
-from jaxdrift.models.fleet import ERROR, ROWS
+from jaxdrift.models.incidents import is_worse
+from jaxdrift.models.ledger import LEVELS, PERFORMANCE
 from jaxdrift.models.monitor import ModelMonitor
-from jaxdrift.models.results import is_worse
 from jaxdrift.plot import figures
 from jaxdrift.plot.images import image
 from jaxdrift.plot.incidents import when
 
 DRAWN = 8  # models
 PANELS, ACROSS = 12, 3  # distributions for one model, and side by side
+ERROR, EXPECTED, ROWS = "[error]", "[expected error]", "[rows]"
 
 
 def _history(history: pl.DataFrame, changes: pl.DataFrame, label: str, ax: Axes) -> None:
@@ -42,7 +43,7 @@ def _history(history: pl.DataFrame, changes: pl.DataFrame, label: str, ax: Axes)
         ax.axhline(np.average(values[reference], weights=weights[reference]), color="black", lw=0.7, ls="--")
     for began in figures.positions(ax, changes["began_time"].to_numpy()):
         ax.axvline(began, color=figures.ALARM, lw=1)
-    if label == "error rate":
+    if label in ("error rate", "expected error", "balanced error"):
         ax.yaxis.set_major_formatter(PercentFormatter(1))
     ax.set(ylabel=label, ylim=(0, None))
     ax.margins(x=0)
@@ -61,20 +62,20 @@ def _section(
     monitor: ModelMonitor, model: str | None, changes: pl.DataFrame, watched: set[str]
 ) -> dict[str, Any]:
     prefix, histories, columns = "" if model is None else f"{model}/", [], list[dict[str, Any]]()
-    for stream in (ERROR, ROWS):
+    for stream in LEVELS:
         own = changes.filter(stream=prefix + stream)
-        if prefix + stream in watched and (stream == ERROR or len(own)):
+        if prefix + stream in watched and (stream in (ERROR, EXPECTED) or len(own)):
             history = monitor.history(prefix + stream)
             wrong = (history["value"] * history["rows"]).to_numpy()
             rate = np.allclose(wrong, wrong.round()) and (history["value"] <= 1).all()
-            label = "rows" if stream == ROWS else "error rate" if rate else "absolute error"
+            label = stream.strip("[]") if stream != ERROR else "error rate" if rate else "absolute error"
             histories.append(
                 {
                     "lines": list(map(partial(_line, prefix), own.to_dicts())),
                     "image": image(1.9, partial(_history, history, own, label)),
                 }
             )
-    for change in changes.filter(~pl.col("stream").is_in([prefix + ERROR, prefix + ROWS])).to_dicts():
+    for change in changes.filter(~pl.col("stream").is_in([prefix + name for name in LEVELS])).to_dicts():
         drawn = change["outcome"] != "passed" and sum(bool(each["image"]) for each in columns) < PANELS
         shares = monitor.distribution(change["stream"], change["began"]) if drawn else pl.DataFrame()
         columns.append(
@@ -101,10 +102,19 @@ def sections(monitor: ModelMonitor) -> dict[str, Any]:
     changes = changes.sort(
         ["worse", holds, pl.col("size").fill_null(np.inf)], descending=True, maintain_order=True
     )
-    moved = holds & ~pl.col("stream").str.ends_with(ERROR)
+    order = pl.coalesce(
+        pl.when(pl.col("stream").str.ends_with(level.name)).then(place)
+        for place, level in enumerate(PERFORMANCE)
+    )
+    moved = holds & order.is_null()
     each = changes.group_by("model", maintain_order=True).agg(
-        growth=(pl.col("after") / pl.col("before")).filter("worse").max(),
-        error=pl.col("description").filter(holds & ~moved).first(),
+        growth=(pl.max_horizontal("after", "before") / pl.min_horizontal("after", "before"))
+        .filter("worse")
+        .max(),
+        error=pl.col("description")
+        .sort_by(~pl.col("worse"), order)
+        .filter((holds & ~moved).sort_by(~pl.col("worse"), order))
+        .first(),
         moved=pl.col("stream").filter(moved).unique(maintain_order=True),
         changes=pl.len(),
     )

@@ -99,7 +99,10 @@ def infer_schema(
     rare = (
         set(sample.get_column(RARE_NAMES).explode().drop_nulls()) if RARE_NAMES in sample.columns else set()
     )
-    check_named(raw.keys() | rare, list(raw), options)
+    if options.use == "log":  # a nested key stands for all that it holds
+        options = dataclasses.replace(options, exclude=_with_parts(options.exclude, raw))
+    holders = {name for name in options.exclude if any(each.startswith(f"{name}.") for each in raw)}
+    check_named(raw.keys() | rare | holders, list(raw), options)
     raw = {name: column for name, column in raw.items() if name not in options.exclude}
     kinds = {name: found[name][0] for name in raw} | dict.fromkeys(raw.keys() & options.category, "text")
     if options.use == "streams":  # a word among the numbers that were asked for is a fault
@@ -161,6 +164,11 @@ def infer_schema(
     return Schema(
         roles, form, date, decimal, units, lone, constant, stored.get("absent_is_missing", False), optional
     )
+
+
+def _with_parts(names: tuple[str, ...], columns: dict[str, pl.Series]) -> tuple[str, ...]:
+    holders = tuple(f"{name}." for name in names if name not in columns)
+    return (*names, *(column for column in columns if column.startswith(holders)))
 
 
 def _often_empty(raw: dict[str, pl.Series], keys: list[str]) -> list[str]:

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.models.logs import log_of
+from tests.models.logs import daily, days_of, log_of
 from tests.plot.test_report import HOSTILE
 
 LINE = "models log.csv --prediction guess --score score --label truth --model model --id id"
@@ -26,6 +26,8 @@ def test_a_growing_log_and_its_labels_give_one_runs_alarms(command, log):
     assert sorted(found, key=str) == sorted(expected, key=str) and {alarm["stream"] for alarm in found} == {
         "m1/a",
         "m2/[error]",
+        "m2/[balanced error]",
+        "m2/[auc]",
     }
     assert "contradicts" in command(f"{LINE} --state s --every 1h").err
     assert "ModelMonitor's" in command("scan log.csv --state s").err
@@ -55,6 +57,12 @@ def test_the_report_has_a_row_for_each_model_and_the_worst_first(command, log):
         assert page.locator(".models td:first-child").all_text_contents() == [HOSTILE, "m1", "m0"]
         assert (
             "a: median" in page.inner_text(".panels:has(img)")
-            and page.locator("#streams tbody tr").count() == 30
+            and page.locator("#streams tbody tr").count() == 42
         )
         browser.close()
+
+
+def test_features_that_never_vary_within_a_day_say_so(command):
+    day = days_of(100, 20)
+    daily(day, weekday=day % 7, weekend=day % 7 > 4).write_csv("log.csv")
+    assert "'[joint]': no window has enough rows in which two features vary" in command("models log.csv").err

@@ -9,6 +9,7 @@ import pytest
 import jaxdrift as jd
 from jaxdrift._core.control import fleet_max
 from jaxdrift.detectors.catalogue import DETECTORS
+from jaxdrift.detectors.level_shift import LevelShift
 from jaxdrift.testing import check_detector
 
 EXPORTED = [getattr(jd, name) for name in jd.__all__ if name[0].isupper()]
@@ -17,6 +18,7 @@ VARIANTS = [
     jd.ADWIN(clock=10, max_buckets=3),
     jd.KSWIN(rule="bound", window_size=70, stat_size=33, window=range(5)),
     jd.HDDDM(alpha=0.05),
+    LevelShift(),
     jd.SlidingWindow(jd.MarginalBinning(), 6.0, 20, 30, "growing", 60, 7),
 ]
 

@@ -25,6 +25,10 @@ def whole(log):
 
 def test_each_fault_shows_in_its_own_stream_and_its_own_terms(whole):
     changes = whole[0].changes().sort("stream")
+    stale = changes.filter(model="m4")
+    assert stale["stream"].to_list() == ["m4/[auc]", "m4/[balanced error]", "m4/[error]"]
+    assert stale["incident"].n_unique() == 1 and "gone stale" in stale["description"][2]
+    changes = changes.filter(~pl.col("stream").is_in(stale["stream"][:2].to_list()))
     assert changes["stream"].to_list() == [
         f"m{number}/{stream}" for number, stream in enumerate(FAULTS.values())
     ]
@@ -62,7 +66,18 @@ def test_any_cut_late_labels_and_restarts_give_the_same(log, whole, tmp_path):
     assert_frame_equal(monitor.changes(), whole[0].changes())
     assert_frame_equal(monitor.incidents(), whole[0].incidents())
     assert_frame_equal(pl.concat(found).sort("time", "stream"), whole[1])
-    assert (tmp_path / "state").stat().st_size < len(log) * 4 and monitor.counts["waiting"] == 0
+    assert monitor.counts["waiting"] == 0
+
+
+@pytest.mark.slow
+def test_a_state_without_ids_does_not_grow_with_the_rows(tmp_path):
+    sizes = []
+    for volume in (100, 3000):
+        monitor = jd.ModelMonitor(**OPTIONS)
+        monitor.update(log_of([None], volume=(volume, volume + 1)))
+        monitor.save(tmp_path / "state")
+        sizes.append((tmp_path / "state").stat().st_size)
+    assert sizes[1] < 1.5 * sizes[0]
 
 
 @pytest.mark.slow
@@ -150,8 +165,8 @@ def test_a_short_dip_in_accuracy_is_found_and_passes():
             }
         )
     )
-    assert alarms["stream"].to_list() == ["[error]"] and 110 <= alarms["index"][0] < 118
-    assert monitor.changes()["outcome"].to_list() == ["passed"]
+    assert alarms["stream"].to_list() == ["[error]", "[labels]"] and 110 <= alarms["index"][0] < 118
+    assert monitor.changes()["outcome"].to_list() == ["passed"] * 2 and len(monitor.incidents()) == 1
 
 
 @pytest.mark.parametrize(

@@ -66,3 +66,37 @@ def as_stored(monitor):
     figures = pl.col("before", "after").round_sig_figs(4)
     changes = monitor.changes().select("stream", "change", "began", "outcome", "incident", figures).rows()
     return [" ".join(map(str, row)) for row in (*streams, *changes)]
+
+
+def fleet_rows():
+    """Every kind of column. Some changes come before day 75, when it is saved, and some after. "new" is learning."""
+    source, rows = random.Random(1), []
+    for number in range(130 * 90):
+        day, model = number // 90, "new" if number % 3 == 0 and number >= 60 * 90 else "old"
+        a, b, c, d = (source.gauss() for _ in range(4))
+        features = {
+            "a": a + (day >= 55),
+            "b": b if day >= 50 else 0.8 * a + 0.6 * b,
+            "tenths": source.choice([0.1, 0.7, 0.9]) if day < 110 else 0.7,
+            "kind": source.choice("abcdefghijklmnopqrst"),
+            "vector": [c + (day >= 100), d, c - d],
+        }
+        score = source.random()
+        outputs = {
+            "score": score,
+            "guess": score > 0.5,
+            "truth": source.random() < (score if day < 115 else 0.5),
+        }
+        rows.append(
+            {"time": START + datetime.timedelta(days=day), "id": number, "model": model} | features | outputs
+        )
+    return pl.DataFrame(rows)
+
+
+def fleet_monitor(rows):
+    """As it was saved, in the middle of a day and with two days of labels to come."""
+    monitor = jd.ModelMonitor(
+        "1d", "40d", prediction="guess", score="score", label="truth", model="model", id="id"
+    )
+    monitor.update(rows[:6790].with_columns(truth=pl.when(pl.col("id") < 6600).then("truth")))
+    return monitor

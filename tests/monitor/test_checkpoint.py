@@ -13,7 +13,7 @@ from polars.testing import assert_frame_equal
 
 import jaxdrift as jd
 from tests.monitor.fleets import SAVED_AFTER, long_rows, monitors
-from tests.monitor.stored import as_stored, carried_on, cases
+from tests.monitor.stored import as_stored, carried_on, cases, fleet_monitor, fleet_rows
 
 FIXTURES = Path(__file__).parent / "version-1"
 
@@ -53,6 +53,23 @@ def test_a_version_2_file_has_the_changes_that_it_was_saved_with(name):
     """stored.json is what the release that wrote the files reads from them."""
     expected = json.loads((FIXTURES.parent / "version-2/stored.json").read_text())[name]
     assert as_stored(type(cases()[name][0]).load(FIXTURES.parent / f"version-2/{name}.state")) == expected
+
+
+def test_a_version_2_fleet_of_models_carries_on_as_a_new_one_does(tmp_path):
+    rows = fleet_rows()
+    stored = jd.ModelMonitor.load(FIXTURES.parent / "version-2/fleet.state")
+    assert as_stored(stored) == json.loads((FIXTURES.parent / "version-2/stored.json").read_text())["fleet"]
+    stored.save(tmp_path / "state")
+    found = []
+    for monitor in (jd.ModelMonitor.load(tmp_path / "state"), fleet_monitor(rows)):
+        assert monitor.counts["waiting"] == 190
+        monitor.update(rows[6790:], rows["id", "truth"][6600:6790])
+        changes = monitor.changes().filter(~pl.col("stream").str.contains("auc|balanced|rows")).sort("stream")
+        found.append((changes["stream"].to_list(), changes["began"].to_list(), monitor.counts))
+    assert found[0] == (found[1][0], pytest.approx(found[1][1], abs=2), found[1][2])
+    assert {"old/a", "old/[joint]", "old/tenths", "old/vector", "old/[error]", "new/tenths"} <= set(
+        found[0][0]
+    )
 
 
 @pytest.mark.slow

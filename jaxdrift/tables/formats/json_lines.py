@@ -11,10 +11,15 @@ import numpy as np
 import polars as pl
 
 from jaxdrift.tables.formats.dialect import check_width
+from jaxdrift.tables.formats.requests import predictions_in
 from jaxdrift.tables.raw import RARE_CELLS, RARE_NAMES, Notes, Raw, Reject
 
 COMMON = 64  # keys that become columns, besides those in a quarter of the lines
 _HALF = re.compile("[\0\ud800-\udfff]")
+
+
+class NestedError(ValueError):
+    """An object holds a list of lists or of objects."""
 
 
 def _pairs(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -27,7 +32,8 @@ def _pairs(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
             nested = {f"{key}.{place}": cell for place, cell in enumerate(value)}
         for name, cell in ({key.strip(): value} if nested is None else nested).items():
             if name in record or isinstance(cell, list | dict):
-                raise ValueError(f"the key {name!r} is repeated, or holds a list of lists or objects")
+                fault = ValueError if name in record else NestedError
+                raise fault(f"the key {name!r} is repeated, or holds a list of lists or objects")
             record[name] = "" if cell is None else str(cell)
     return record
 
@@ -61,7 +67,9 @@ class JsonLinesParser:
     the cells, however many keys there are.
     """
 
-    def __init__(self, notes: Notes, reject: Reject) -> None:
+    def __init__(self, notes: Notes, reject: Reject, requests: bool = False) -> None:
+        """With `requests`, a line may be a model server's request and reply, and hold several predictions."""
+        self.requests = requests
         self.notes, self.reject, self.line = notes, reject, 1
         self.names: dict[str, None] | None = None
 
@@ -72,14 +80,36 @@ class JsonLinesParser:
                 self.notes.add(f"remarks were skipped, first on line {number}", "remarks")
             elif line.strip():
                 try:
-                    record = parse_record(line)
+                    found = self._records(line)
                 except ValueError as error:
                     self.reject(number, f": {error}")
                 else:
-                    records.append(record)
-                    numbers.append(number)
+                    records += found
+                    numbers += [number] * len(found)
         self.line += text.count("\n")
         return self.framed(records, numbers)
+
+    def _records(self, line: str) -> list[dict[str, str]]:
+        try:
+            record = parse_record(line)
+            if not self.requests or not (
+                "captureData.endpointInput.data" in record or record.get("request", "")[:1] == "{"
+            ):
+                return [record]
+        except NestedError:
+            if not self.requests:
+                raise
+        try:
+            records, left_out = predictions_in(line)
+        except (TypeError, RecursionError):
+            raise ValueError("it is not a request that can be read") from None
+        if any(_HALF.search(text) for record in records for pair in record.items() for text in pair):
+            raise ValueError("it holds a zero byte, or half of a Unicode surrogate pair")
+        for name in left_out:
+            self.notes.add(
+                f"{name!r} is left out where it does not hold one value for each prediction of a request"
+            )
+        return records
 
     def framed(self, records: list[dict[str, Any]], numbers: Iterable[int]) -> Raw:
         if self.names is None and records:

@@ -31,7 +31,7 @@ def parser_for(
     ]
     objects = [bool(re.match(r'\s*\{\s*["}]', line)) for line in lines]
     if lines and (lines[0].lstrip().startswith("{") or 2 * sum(objects) >= len(lines)):
-        return JsonLinesParser(notes, reject)
+        return JsonLinesParser(notes, reject, requests=options.use == "log")
     if is_influx(start):
         return InfluxParser(notes, reject)
     return CsvParser(dialect_of(start, options, notes), notes, reject, longest)

@@ -17,6 +17,7 @@ from jaxdrift.tables.roles.time_column import choose_time, is_timelike
 
 _CALENDAR = {"year", "month", "day", "hour", "minute", "second"}
 RISES = "only rises"
+FREE_TEXT = "an id or free text"
 _FOR_WANT = "is used, for want of other numbers (--counter watches its rate)"
 _REASONS = {
     "clock": "a clock or a row number",
@@ -192,7 +193,7 @@ class _Judge:
         elif is_text(column):
             distinct = column.drop_nulls().n_unique() > max(19, 0.8 * len(column))
             if distinct and not asked and name not in self.known.watched:
-                roles.left_out[name] = "an id or free text"
+                roles.left_out[name] = FREE_TEXT
             elif use != "streams":
                 roles.categories.append(name)
             elif name in self.asked:

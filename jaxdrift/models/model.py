@@ -1,0 +1,121 @@
+"""One model of a log: its rows become windows, and each window a distance for every column."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+import polars as pl
+
+from jaxdrift.models.follow import REACH, Change, Follower, Recent, wander_of
+from jaxdrift.models.ledger import Ledger
+from jaxdrift.models.log import LogColumn
+from jaxdrift.models.options import ModelOptions
+from jaxdrift.models.reference import fit_reference
+from jaxdrift.models.summary import WINDOW, WINDOW_TIME, Summary, merge, summarize
+
+BATCH = 256  # windows that are summarised at once, which bounds the memory
+
+
+@dataclasses.dataclass
+class Model:
+    ledger: Ledger = dataclasses.field(default_factory=Ledger)
+    held: list[pl.DataFrame] = dataclasses.field(default_factory=list)  # rows that are not yet summarised
+    fitted: bool = False
+    columns: dict[str, Follower] = dataclasses.field(default_factory=dict)
+    pending: Summary = dataclasses.field(default_factory=Summary)  # windows that the monitor has not had
+    seen: int = 0  # windows that it has
+    reference_windows: int = 0
+    times: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))  # of the latest of those
+
+    def _rows(self) -> pl.DataFrame:
+        rows = pl.concat(self.held, how="diagonal")
+        self.held = []
+        return rows
+
+    def fit(self, options: ModelOptions, columns: list[LogColumn]) -> None:
+        """Once all the windows of the reference are closed."""
+        rows = self._rows()
+        windows, times = (rows.get_column(name).to_numpy() for name in (WINDOW, WINDOW_TIME))
+        count = int(options.in_reference(windows - windows[0], times - times[0]).sum())
+        self.held = [rows[count:]]
+        metrics, self.pending = fit_reference(rows[:count], columns)
+        self.reference_windows = len(self.pending)
+        outputs = {column.name for column in columns if not column.feature}
+        for name, metric in metrics.items():
+            sums = self.pending.sums[name]
+            total = sums.sum(axis=0)
+            self.columns[name] = Follower(
+                metric=metric,
+                horizon=options.horizon,
+                least=0.0 if name in outputs else options.min_effect,
+                wander=wander_of(metric, sums, options.horizon),
+                calm=float(np.nan_to_num(metric.distance(total - sums, sums)).mean()),
+                reference=total,
+                usual=total,
+                standing=total,
+                recent=np.zeros((0, len(total)), np.float32),
+                since=self.reference_windows,
+            )
+        self.ledger.bin_scores(int(windows[count - 1]))
+        self.fitted = True
+
+    def closed_windows(self, closed: int, horizon: int) -> Iterator[Summary]:
+        """The windows before `closed`, in runs that end at each review. Each must be taken before the next is made."""
+        metrics = {name: follower.metric for name, follower in self.columns.items()}
+        rows = self._rows() if self.held else pl.DataFrame({WINDOW: []})
+        windows = rows.get_column(WINDOW).to_numpy()
+        starts = np.unique(windows, return_index=True)[1][::BATCH].tolist() or [0]
+        for first, last in zip(starts, [*starts[1:], len(rows)], strict=True):
+            if last > first:
+                self.pending = merge(self.pending, summarize(rows[first:last], metrics))
+            while ready := int(np.searchsorted(self.pending.windows, closed)):
+                review = (max(self.seen, self.reference_windows) // horizon + 1) * horizon
+                count = min(ready, review - self.seen)
+                run = self.pending.take(slice(count))
+                self.pending = self.pending.take(np.arange(count, len(self.pending)))
+                yield run
+
+    def distances(self, run: Summary, follows: bool) -> dict[str, np.ndarray]:
+        """From the reference, or if it `follows` from where each column now stands.
+
+        A window of the reference is compared with the rest of it, as a later window would be.
+        """
+        own = (self.seen + np.arange(len(run)) < self.reference_windows)[:, None]
+        distances = {}
+        for name, follower in self.columns.items():
+            sums = run.sums[name]
+            before = follower.standing if follows else follower.reference
+            distances[name] = follower.metric.distance(
+                before - own * sums if own.any() else before, sums
+            ).round(9)
+        return distances
+
+    def follow(
+        self, run: Summary, alarms: dict[str, list[tuple[int, bool]]], horizon: int
+    ) -> list[tuple[str, Change]]:
+        """Take `run`, with each column's `alarms` in it: a window's number, and whether it is sudden.
+
+        Returns the changes that begin.
+        """
+        self.seen += len(run)
+        self.times = np.append(self.times, run.times)
+        begun = []
+        for name, follower in self.columns.items():
+            follower.recent = np.concatenate([follower.recent, run.sums[name]], dtype=np.float32)
+            found = [
+                follower.look(self.recent(name, number + 1), alarm=True, sudden=sudden)
+                for number, sudden in alarms.get(name, ())
+            ]
+            if self.seen % horizon == 0:
+                found.append(follower.review(self.recent(name, self.seen)))
+            begun += [(name, change) for change in found if change is not None]
+            follower.recent = follower.recent[-REACH * horizon :].copy()
+        self.times = self.times[-REACH * horizon :]
+        return begun
+
+    def recent(self, name: str, now: int) -> Recent:
+        """A column's kept windows before the number `now`."""
+        follower = self.columns[name]
+        end = len(follower.recent) - (self.seen - now)
+        times = self.times[len(self.times) - len(follower.recent) :]
+        return Recent(follower.recent[:end], times[:end], now).since(now - REACH * follower.horizon)
