@@ -33,8 +33,8 @@ from jaxdrift.twosample.trees import KdqTree, RandomTrees
 
 if TYPE_CHECKING:
     from jaxdrift import plot, services, studies
+    from jaxdrift.explanation.compare import compare
     from jaxdrift.inference.compare import Comparison
-    from jaxdrift.models.compare import compare
     from jaxdrift.models.monitor import ModelMonitor
     from jaxdrift.monitor.monitor import Monitor
 
@@ -52,7 +52,7 @@ __all__ = [
 _LAZY = {
     "Monitor": "monitor.monitor",
     "ModelMonitor": "models.monitor",
-    "compare": "models.compare",
+    "compare": "explanation.compare",
     "Comparison": "inference.compare",
 }
 

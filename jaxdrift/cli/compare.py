@@ -9,7 +9,7 @@ import typer
 from jaxdrift.cli import options as shared
 from jaxdrift.cli.output import notify, put, write
 from jaxdrift.detectors.catalogue import ESTIMATORS
-from jaxdrift.models.compare import MAX_ROWS, compare_tables
+from jaxdrift.explanation.compare import MAX_ROWS, compare_tables
 from jaxdrift.tables.options import Options
 
 _EFFECT = Annotated[
