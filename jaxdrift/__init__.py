@@ -34,6 +34,7 @@ from jaxdrift.twosample.trees import KdqTree, RandomTrees
 if TYPE_CHECKING:
     from jaxdrift import plot, services, studies
     from jaxdrift.explanation.compare import compare
+    from jaxdrift.explanation.explain import explain
     from jaxdrift.inference.compare import Comparison
     from jaxdrift.models.monitor import ModelMonitor
     from jaxdrift.monitor.monitor import Monitor
@@ -44,8 +45,8 @@ __all__ = [
     "CalibrationWarning", "Comparison", "Detector", "Estimator", "KNNDivergence", "KdqTree", "LevelSpread",
     "Location", "MarginalBinning", "MeanTTest", "ModelMonitor", "MomentTrees", "Monitor", "PageHinkley",
     "PermutationTest", "RandomProjectionBinning", "RandomTrees", "Result", "Segmentation", "Signal",
-    "SlidingWindow", "State", "adjust_pvalues", "calibrate", "compare", "leaf", "locate", "permutation_test",
-    "plot", "run", "segment", "services", "static", "studies", "testing",
+    "SlidingWindow", "State", "adjust_pvalues", "calibrate", "compare", "explain", "leaf", "locate",
+    "permutation_test", "plot", "run", "segment", "services", "static", "studies", "testing",
 ]  # fmt: skip
 
 
@@ -53,6 +54,7 @@ _LAZY = {
     "Monitor": "monitor.monitor",
     "ModelMonitor": "models.monitor",
     "compare": "explanation.compare",
+    "explain": "explanation.explain",
     "Comparison": "inference.compare",
 }
 

@@ -13,6 +13,7 @@ import typer
 import jaxdrift
 from jaxdrift.cli.compare import compare
 from jaxdrift.cli.demo import demo
+from jaxdrift.cli.explain import explain
 from jaxdrift.cli.locate import locate
 from jaxdrift.cli.models import models
 from jaxdrift.cli.output import notify
@@ -24,7 +25,7 @@ _USERS_FAULTS = ValueError, FileNotFoundError, IsADirectoryError, NotADirectoryE
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for command in (demo, scan, watch, compare, locate, models):
+for command in (demo, scan, watch, compare, locate, models, explain):
     app.command()(command)
 
 

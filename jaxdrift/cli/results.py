@@ -11,6 +11,7 @@ from jaxdrift.cli.output import as_table, listed, notify, put, readable, write
 from jaxdrift.monitor.monitor import Monitor
 from jaxdrift.report.summary import described, incident_words, outcomes, overview, ranked, shortfalls
 from jaxdrift.report.turnover import turnover_note
+from jaxdrift.tables.inputs import key_columns
 
 LISTED = 20  # incidents in a table for a terminal
 
@@ -46,8 +47,7 @@ def explain_status(monitor: Monitor, status: pl.DataFrame, repeated: int) -> Non
         names = status.filter(holds)["stream"].to_list()
         if names:
             notify(f"{listed(names)}: {reason}")
-    keys = [key for roles in monitor.metadata.get("roles", {}).values() for key in roles["keys"]]
-    if note := turnover_note(status, list(dict.fromkeys(keys))):
+    if note := turnover_note(status, key_columns(monitor.metadata)):
         notify(note, "warning")
     explain_shortfalls(status)
     if monitor.detector.observation_ndim == 2:
@@ -97,7 +97,7 @@ def show_results(
     else:
         shown = incidents.filter(pl.col("outcome") != "passed").head(LISTED) if brief else incidents
         worded = incident_words(shown, changes).with_columns(pl.col("examples").list.join(", "))
-        text = as_table(_rounded(worded.drop("incident")))
+        text = as_table(_rounded(worded.drop("incident", "common")))
         if len(shown) < len(incidents):
             lines.append(
                 f"{len(incidents) - len(shown):,} smaller or passed incident(s) are left out; see --show incidents."

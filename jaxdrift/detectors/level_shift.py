@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxdrift._core.control import larger, select, smaller
 from jaxdrift._core.parameters import leaf
@@ -102,20 +102,24 @@ class LevelShift(Detector):
         # Fitted to Gaussian references of 28 to 153 observations, at run lengths from 1,000 to 200,000.
         return np.exp(np.minimum(0.025 * np.log(run_length) ** 4 / sizes, 25))
 
-    def _centred(self, old: Warmup, x: Pair) -> tuple[Warmup, Array, Array]:
-        """The warm-up after `x`, how far `x` lies from the mean, and the deviation. The distance is 0 until it ends."""
+    def _warmed(self, old: Warmup, x: Pair) -> tuple[Warmup, Array, Array]:
+        """The warm-up after `x`, how far `x` lies from its mean, and its deviation. The distance is 0 until it ends."""
         origin = select(old.seen > 0, Pair(old.high, old.low), x)
         value = x.minus(origin)
         warming = old.seen < WARMUP
         new = select(warming, Warmup(*origin, old.seen + 1, old.total + value, old.squares + value**2), old)
         mean = old.total / WARMUP
         scale = larger(jnp.sqrt(larger(old.squares / WARMUP - mean**2, 0)), self.least_scale)
-        fitted = self.scale < jnp.inf
-        departure = jnp.where(fitted, x.high - self.mean + x.low, jnp.where(warming, 0, value - mean))
-        return new, departure, jnp.where(fitted, self.scale, scale) + 1e-30
+        return new, jnp.where(warming, 0, value - mean), scale + 1e-30
+
+    def _centred(self, old: Warmup, x: Pair) -> tuple[Warmup, Array, Array]:
+        """Likewise, by the reference."""
+        return old, x.high - self.mean + x.low, jnp.zeros_like(x.high) + self.scale + 1e-30
 
     def update(self, memory: Memory, x: Pair) -> tuple[Memory, Signal]:
-        warmup, departure, scale = self._centred(memory.warmup, x)
+        warmup, departure, scale = lax.cond(
+            self.scale < jnp.inf, self._centred, self._warmed, memory.warmup, x
+        )
         z = larger(smaller(departure / scale, 1e6), -1e6)
         away, size = memory.sign != 0, jnp.abs(memory.level)
         # A distance from the reference swings more as it grows.

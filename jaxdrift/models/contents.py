@@ -29,12 +29,25 @@ from jaxdrift.models.metrics.vectors import Vectors
 from jaxdrift.models.migration import from_version_2
 from jaxdrift.models.model import Model
 from jaxdrift.models.options import ModelOptions
+from jaxdrift.models.sample import Sample
 from jaxdrift.models.summary import Summary
 from jaxdrift.models.windows import Windows
 from jaxdrift.monitor.derived import DerivedMonitor
 
 # Their names and their fields are part of the format. Nothing else can be made from a file.
-_PARTS = ModelFleet, ModelOptions, LogReader, LogColumn, Windows, Joiner, Model, Ledger, Outcomes, Summary
+_PARTS = (
+    ModelFleet,
+    ModelOptions,
+    LogReader,
+    LogColumn,
+    Windows,
+    Joiner,
+    Model,
+    Ledger,
+    Outcomes,
+    Summary,
+    Sample,
+)
 _CLASSES = {
     kind.__name__: kind
     for kind in (*_PARTS, Follower, Change, Told, Numbers, Categories, Vectors, Text, Joint)

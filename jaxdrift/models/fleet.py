@@ -24,8 +24,8 @@ from jaxdrift.models.metrics.level import Record
 from jaxdrift.models.model import Model
 from jaxdrift.models.options import ModelOptions, is_date
 from jaxdrift.models.outcomes import by_model, decided
-from jaxdrift.models.summary import WINDOW, WINDOW_TIME, Summary
-from jaxdrift.models.windows import Windows, run_starts
+from jaxdrift.models.summary import ROW, WINDOW, WINDOW_TIME, Summary
+from jaxdrift.models.windows import Windows, ranks_in_runs, run_starts
 from jaxdrift.monitor.derived import DerivedMonitor, Feed
 from jaxdrift.tables.blocks import given_times
 
@@ -144,9 +144,14 @@ class ModelFleet:
             times = times[heeded]
         order, window, time = self.windows.assign(options, model[heeded], times)
         order = heeded[order]
+        own = model[order]
+        rows = self.windows["rows"] - np.bincount(own, minlength=len(self.models))
+        number = rows[own] + ranks_in_runs(run_starts(own), len(own))
         columns = [column.gather(order) for column in piece.frame]
-        frame = pl.DataFrame([pl.Series(WINDOW, window), pl.Series(WINDOW_TIME, time), *columns])
-        taken = outcomes[order].with_columns(model=model[order], window=window, time=time)
+        frame = pl.DataFrame(
+            [pl.Series(WINDOW, window), pl.Series(WINDOW_TIME, time), pl.Series(ROW, number), *columns]
+        )
+        taken = outcomes[order].with_columns(model=own, row_number=number, window=window, time=time)
         return frame, taken, outcomes.filter(np.bincount(order, minlength=len(model)) == 0)
 
     def _deal(self, gathered: list[tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame]]) -> None:
@@ -171,6 +176,8 @@ class ModelFleet:
     def _count(self, rows: pl.DataFrame) -> None:
         for model, outcomes, names in by_model(rows, self.options.prediction is None):
             self.models[model].ledger.add(outcomes, names, self.options)
+            if self.options.label is not None:
+                self.models[model].note(outcomes)
             self.has_matched |= bool((outcomes.labelled > outcomes.wrong).any())
             self.stale.append(model)
 

@@ -19,6 +19,7 @@ KEPT = 200  # changes of one column
 NOISE = 0.5  # over the root of the rows: about what chance adds to an effect
 UNALARMED = 0.05  # the least effect of a change that a review finds with no alarm,
 WANDER = 1.5  # and likewise this many times the most that a stretch of the reference strayed from the rest
+SURE = 4.0  # the distance between the parts of a change from which they may be two
 DWARFS = 2.0  # the factor by which a move must exceed a change that is still open, to take its place
 
 
@@ -182,6 +183,8 @@ class Follower:
             else self._is_plain(step.earlier, step, recent)
         ):
             return False
+        if not self.metric.distance(step.earlier, step.later) > self.calm + SURE:
+            return False  # a larger window is further from where the column was, and so may alarm again
         if in_all < so_far / 2 or self.metric.effect(self.reference, step.later) < move / 2:
             return False  # it may be coming back
         if step.number - change.began < self.horizon / 2:  # so few windows say little of where it stood

@@ -18,6 +18,7 @@ LABELS = {
 }
 PREDICTIONS = LABELS | {
     "model": pl.Int32,
+    "row_number": pl.Int64,
     "window": pl.Int64,
     "time": pl.Float64,  # of the window
     "number": pl.Float64,

@@ -131,6 +131,7 @@ def _held(stored: _Stored, model: int) -> list[pl.DataFrame]:
 def _fitted(stored: _Stored, number: int, model: Model, options: ModelOptions) -> None:
     """Fill in the columns of a model whose reference was complete."""
     model.fitted = True
+    model.reference_span = [0, 1]  # it has no sample of its reference, and so gets no segments
     model.seen = int(stored["evidence/seen"][number])
     closed = model.ledger.summary.windows < stored["windows/closed"][number]
     model.times = model.ledger.summary.times[closed][-REACH:]

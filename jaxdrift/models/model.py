@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -9,11 +10,17 @@ import polars as pl
 from jaxdrift.models.follow import REACH, Change, Follower, Recent, wander_of
 from jaxdrift.models.ledger import Ledger
 from jaxdrift.models.log import LogColumn
+from jaxdrift.models.metrics.categories import Categories
+from jaxdrift.models.metrics.column import Rows
+from jaxdrift.models.metrics.level import Outcomes
+from jaxdrift.models.metrics.numbers import Numbers
 from jaxdrift.models.options import ModelOptions
 from jaxdrift.models.reference import fit_reference
-from jaxdrift.models.summary import WINDOW, WINDOW_TIME, Summary, merge, summarize
+from jaxdrift.models.sample import Sample
+from jaxdrift.models.summary import ROW, WINDOW, WINDOW_TIME, Summary, merge, summarize
 
 BATCH = 256  # windows that are summarised at once, which bounds the memory
+SEARCHED = 60  # features among which a segment is looked for
 
 
 @dataclasses.dataclass
@@ -26,11 +33,35 @@ class Model:
     seen: int = 0  # windows that it has
     reference_windows: int = 0
     times: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))  # of the latest of those
+    sample: Sample = dataclasses.field(default_factory=Sample)
+    searched: list[str] = dataclasses.field(default_factory=list)  # the features that `sample` has bins for
+    reference_span: list[int] = dataclasses.field(
+        default_factory=list
+    )  # its first window, and the first after it
 
     def _rows(self) -> pl.DataFrame:
         rows = pl.concat(self.held, how="diagonal")
         self.held = []
         return rows
+
+    def features(self) -> list[Any]:
+        return [self.columns[name].metric for name in self.searched]
+
+    def note(self, outcomes: Outcomes) -> None:
+        """Give the sample new rows and new labels."""
+        self.sample.add(outcomes.row[outcomes.new], outcomes.window[outcomes.new])
+        labelled = outcomes.labelled > 0
+        gaps = np.abs(outcomes.prediction - outcomes.label)
+        self.sample.label(outcomes.row[labelled], outcomes.wrong[labelled], gaps[labelled])
+
+    def _sample(self, rows: pl.DataFrame) -> None:
+        """Thin the sample, and give it the bins of `rows`, which are all that it lacks."""
+        if len(self.sample.uncoded):
+            self.sample.trim(range(*self.reference_span), int(self.sample.windows[-1]))
+            numbers = rows.get_column(ROW).fill_null(-1).to_numpy()
+            chosen = Rows(rows[np.searchsorted(numbers, self.sample.uncoded)], np.zeros(0), 0, {})
+            codes = [metric.codes(chosen) for metric in self.features()]
+            self.sample.code(np.array(codes, np.int16).reshape(len(codes), len(chosen.frame)).T)
 
     def fit(self, options: ModelOptions, columns: list[LogColumn]) -> None:
         """Once all the windows of the reference are closed."""
@@ -56,6 +87,10 @@ class Model:
                 recent=np.zeros((0, len(total)), np.float32),
                 since=self.reference_windows,
             )
+        searchable = [name for name, metric in metrics.items() if isinstance(metric, Numbers | Categories)]
+        self.searched = [name for name in searchable if name not in outputs][:SEARCHED]
+        self.reference_span = [int(windows[0]), int(windows[count - 1]) + 1]
+        self._sample(rows)
         self.ledger.bin_scores(int(windows[count - 1]))
         self.fitted = True
 
@@ -64,6 +99,7 @@ class Model:
         metrics = {name: follower.metric for name, follower in self.columns.items()}
         rows = self._rows() if self.held else pl.DataFrame({WINDOW: []})
         windows = rows.get_column(WINDOW).to_numpy()
+        self._sample(rows)
         starts = np.unique(windows, return_index=True)[1][::BATCH].tolist() or [0]
         for first, last in zip(starts, [*starts[1:], len(rows)], strict=True):
             if last > first:

@@ -29,6 +29,7 @@ def by_model(rows: pl.DataFrame, from_score: bool) -> Iterator[tuple[int, Outcom
     classes = rows.select(predicted=class_of(), label=class_of("_label"))
     names = pl.concat(classes.get_columns()).drop_nulls().unique().sort().to_list()
     columns = rows.select(
+        pl.col("row_number").fill_null(-1),
         "window",
         "time",
         "new",

@@ -11,9 +11,12 @@ from jaxdrift.models import incidents
 from jaxdrift.models.fleet import Found, ModelFleet
 from jaxdrift.models.follow import Change, Follower
 from jaxdrift.models.ledger import LEVELS, levels_of
+from jaxdrift.models.metrics.balanced_error import BALANCED_ERROR
 from jaxdrift.models.metrics.error import ERROR
 from jaxdrift.models.metrics.rows import ROWS, SMALLEST, traffic_change
-from jaxdrift.models.metrics.told import Told
+from jaxdrift.models.metrics.told import WORSE, Told
+from jaxdrift.models.where import segment_of
+from jaxdrift.monitor.common import with_common
 from jaxdrift.monitor.incidents import incident_frame
 from jaxdrift.monitor.kinds import OUTCOMES
 from jaxdrift.monitor.results import with_times
@@ -91,7 +94,9 @@ class Results:
             }
         )
 
-    def _of_level(self, row: dict[str, Any], start: float, end: float, since: float | None) -> dict[str, Any]:
+    def _of_level(
+        self, row: dict[str, Any], start: float, end: float, since: float | None, locate: bool = False
+    ) -> dict[str, Any]:
         """The monitor's `row`, told from the windows from `start` up to `end`.
 
         They are compared with the reference, or with those `since` an earlier change that still holds.
@@ -109,6 +114,16 @@ class Results:
             told, effect = LEVELS[name].describe(record, before, after)
         else:  # its windows are no longer kept
             told, effect = Told(name.strip("[]")), np.nan
+        segment = None
+        if locate and name in (ERROR.name, BALANCED_ERROR.name) and told.description.endswith(WORSE):
+            earlier, later = (record.summary.windows[mask & record.ripe] for mask in (before, after))
+            segment, words = segment_of(self.fleet.models[model], earlier, later, record.is_regressor) or (
+                None,
+                "",
+            )
+            figures, comma, rest = told.description.removesuffix(WORSE).partition(", ")
+            if words and name == ERROR.name:
+                told = told._replace(description=f"{figures}{words}{comma}{rest}{WORSE}")
         known = told.before is not None and told.after is not None
         small = (
             name == ROWS.name
@@ -119,7 +134,12 @@ class Results:
         change = (
             row["change"] if not known or row["change"] is None else "level up" if rises else "level down"
         )
-        own = {"change": change, "effect": effect if known else None, "matters": not small}
+        own = {
+            "change": change,
+            "effect": effect if known else None,
+            "matters": not small,
+            "segment": segment,
+        }
         return row | self._names(model, name) | told._asdict() | own
 
     def alarms(self, found: Found) -> pl.DataFrame:
@@ -165,7 +185,9 @@ class Results:
             since = min(earlier[-1]["end"], start) if holds else None
             since = earlier[-1]["began_time"] if since == start else since
             given = fleet.incidents.get(f"{row['index']} {row['stream']}", 0)
-            told = self._of_level(row, start, max(row["end"], np.nextafter(start, np.inf)), since)
+            told = self._of_level(
+                row, start, max(row["end"], np.nextafter(start, np.inf)), since, locate=True
+            )
             rows.append(told | {"incident": given, "matters": told["matters"] or given > 0})
             earlier.append(row)
         changes = pl.DataFrame(rows, CHANGES | _INNER)
@@ -178,7 +200,10 @@ class Results:
 
     def incidents(self) -> pl.DataFrame:
         changes = self._changes()
-        return with_times(incidents.worse_first(incident_frame(changes), changes), self.fleet.shown_kind)
+        fleet = self.fleet
+        found = incidents.worse_first(incident_frame(changes), changes)
+        keys = [fleet.options.model] if fleet.options.model else []
+        return with_times(with_common(found, changes, fleet.monitor.names, keys), fleet.shown_kind)
 
     def status(self) -> pl.DataFrame:
         """The monitor's, with the streams that wait for their references, and only the alarms that were reported."""

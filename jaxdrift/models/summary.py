@@ -10,7 +10,7 @@ import polars as pl
 from jaxdrift.models.metrics.column import Column, Rows
 
 # Columns that the rows of a log gain. No file can name a column so.
-WINDOW, WINDOW_TIME = "\0window", "\0time"
+WINDOW, WINDOW_TIME, ROW = "\0window", "\0time", "\0row"
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,7 +12,7 @@ from jaxdrift.monitor.fleet import Fleet
 from jaxdrift.monitor.record import numbered_changes
 from jaxdrift.monitor.streams import Names
 
-_KEPT = "time_kind", "zone", "direct", "adapts"
+_KEPT = "time_kind", "zone", "direct", "adapts", "keys"
 
 
 def of(fleet: Fleet) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

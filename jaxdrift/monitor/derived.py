@@ -65,6 +65,10 @@ class DerivedMonitor(Monitor):
         return fleet.update(Arrivals([block], time_kind, None), settings)
 
     @property
+    def names(self) -> list[str]:
+        return self._fleet.names.listed
+
+    @property
     def detector_name(self) -> str:
         return name_of(self.detector)
 

@@ -47,6 +47,7 @@ class Fleet:
         self.time_kind: str | None = None
         self.zone = options.timezone
         self.features: list[str] | None = None
+        self.keys: list[str] = []  # the columns behind the streams' names
         self._detection: Detection | None = None
 
     def __getstate__(self) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from jaxdrift.tables.blocks import Arrivals, Block, from_array
 from jaxdrift.tables.counters import named_counters
 from jaxdrift.tables.frame_reader import Choice, FrameReader
 from jaxdrift.tables.frames import from_series, is_frame
+from jaxdrift.tables.streams import STREAM
 
 _KINDS = {None: "no times", "integer": "numbers", "number": "numbers", "datetime": "dates", "utc": "dates"}
 
@@ -51,6 +52,8 @@ class Intake:
             check_range(block.values)
         if not fleet.steps or (to_watch and arrivals.time_kind in ("number", "utc")):
             fleet.time_kind = arrivals.time_kind
+        if arrivals.keys and list(arrivals.keys) != [STREAM]:
+            fleet.keys = list(arrivals.keys)
         if not fleet.steps:
             fleet.zone = fleet.zone or arrivals.zone
         return arrivals

@@ -119,7 +119,7 @@ def from_version_2(settings: dict[str, Any], old: Arrays) -> Arrays:
     calibrated = options["run_length"] is not None or options.get("false_alarms") is not None
     adapts = settings["detector"] == as_settings(default_detector()) and "models" not in settings
     options |= {"sudden": adapts and calibrated, "ignore": []}
-    settings |= {"adapts": adapts, "begun": "held/sizes" in old}
+    settings |= {"adapts": adapts, "begun": "held/sizes" in old, "keys": []}
     new = {
         folder + name.removeprefix(former): array
         for former, folder in _RENAMED.items()

@@ -22,7 +22,7 @@ from jaxdrift.monitor.intake import Intake
 from jaxdrift.monitor.options import Options
 from jaxdrift.monitor.settings import as_settings, from_settings
 from jaxdrift.tables.frame_reader import Choice
-from jaxdrift.tables.inputs import Inputs, as_paths, in_file, reading_of
+from jaxdrift.tables.inputs import Inputs, as_paths, in_file, key_columns, reading_of
 
 
 class Monitor:
@@ -246,8 +246,9 @@ class Monitor:
         `incident` is as in `changes`, and `streams` is their number. `change` is the commonest, by weight, and
         `began_time` and `size` are the medians of its kind. `examples` names the few largest. The `outcome` is
         "lasting" if any of them is, and otherwise "open" if any is. The `kind` is "sudden" if any of them is.
+        `common` is what its streams share and others do not, such as "zone=eu-1", or else empty.
         """
-        return results.incidents(self._fleet)
+        return results.incidents(self._fleet, self._fleet.keys or key_columns(self._metadata))
 
     def expected(self, stream: str, times: Any) -> pl.DataFrame:
         """What a stream's baseline leads one to expect at `times`, or at those indices if its rows have no times.

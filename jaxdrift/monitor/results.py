@@ -11,6 +11,7 @@ from jaxdrift._core.durations import written
 from jaxdrift.baseline.expectation import expected_at
 from jaxdrift.detectors.interface import threshold_of
 from jaxdrift.monitor.changes import Table, is_wanted, join_gaps
+from jaxdrift.monitor.common import with_common
 from jaxdrift.monitor.describe import reviewed
 from jaxdrift.monitor.fleet import Fleet
 from jaxdrift.monitor.follow import latest_changes
@@ -192,5 +193,6 @@ def changes(fleet: Fleet) -> pl.DataFrame:
     )
 
 
-def incidents(fleet: Fleet) -> pl.DataFrame:
-    return with_times(incident_frame(full_changes(fleet)), fleet.time_kind)
+def incidents(fleet: Fleet, keys: list[str]) -> pl.DataFrame:
+    found = full_changes(fleet)
+    return with_times(with_common(incident_frame(found), found, fleet.names.listed, keys), fleet.time_kind)

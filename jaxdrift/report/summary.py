@@ -87,6 +87,7 @@ def outcomes(changes: pl.DataFrame, incidents: pl.DataFrame) -> list[str]:
 
 def incident_words(incidents: pl.DataFrame, changes: pl.DataFrame) -> pl.DataFrame:
     """`incidents`, in which one that has a single change tells that change's before and after.
+    One whose streams have something in `common` leads with that.
 
     `streams` becomes text, such as "12 of 161" where the others have come back.
     """
@@ -101,6 +102,11 @@ def incident_words(incidents: pl.DataFrame, changes: pl.DataFrame) -> pl.DataFra
             row["incident"]: f"{row['stream']}: {described(row)}" for row in first.iter_rows(named=True)
         } | words
     told = [words.get(number, change) for number, change in incidents["incident", "change"].iter_rows()]
+    if "description" not in changes.columns:
+        told = [
+            f"{common}: {text}" if common else text
+            for common, text in zip(incidents["common"], told, strict=True)
+        ]
     holding = dict(
         changes.filter(pl.col("outcome") != "passed").group_by("incident").agg(pl.n_unique("stream")).rows()
     )

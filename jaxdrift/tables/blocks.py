@@ -27,6 +27,7 @@ class Arrivals(NamedTuple):
     features: list[str] | None
     zone: str | None = None  # that the times came in
     counters: Callable[[str], bool] | None = None  # whether a new stream is a running count
+    keys: Sequence[str] = ()  # the columns whose cells were joined to name the streams
 
 
 LastTimes = Callable[[Sequence[str]], np.ndarray]  # each named stream's, or NaN

@@ -126,9 +126,8 @@ class FrameReader:
             blocks = [wide_block([ONLY_STREAM], numbers[:, None], times, kind, self.last)]
         else:
             blocks = [wide_block(places.value_names, numbers, times, kind, self.last)]
-        return Arrivals(
-            blocks, kind, list(places.value_names) if self.vectors else None, zone, places.counters
-        )
+        features = list(places.value_names) if self.vectors else None
+        return Arrivals(blocks, kind, features, zone, places.counters, [column.name for column in columns])
 
     def _long_blocks(
         self,

@@ -57,6 +57,14 @@ def known_to(metadata: Metadata, streams: list[str]) -> Callable[[str], Known]:
     )
 
 
+def key_columns(metadata: Metadata) -> list[str]:
+    """The columns behind the streams' names, in order. With several files, a name begins with its file's."""
+    keys = [roles["keys"] for roles in metadata.get("roles", {}).values()]
+    if not keys or any(each != keys[0] for each in keys):
+        return []
+    return keys[0] if "" in metadata["roles"] else ["file", *keys[0]]
+
+
 def pass_on(origin: object, notes: Notes, notify: Callable[[str], None]) -> None:
     while notes:
         notify(f"{origin}: {notes.pop(0)}")

@@ -72,7 +72,7 @@ def test_any_cut_late_labels_and_restarts_give_the_same(log, whole, tmp_path):
 @pytest.mark.slow
 def test_a_state_without_ids_does_not_grow_with_the_rows(tmp_path):
     sizes = []
-    for volume in (100, 3000):
+    for volume in (500, 5000):
         monitor = jd.ModelMonitor(**OPTIONS)
         monitor.update(log_of([None], volume=(volume, volume + 1)))
         monitor.save(tmp_path / "state")

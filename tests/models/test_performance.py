@@ -173,3 +173,34 @@ def test_bike_leads_with_its_error(data_folder):
     monitor.update(data_folder / "logs/bike.csv.gz")
     assert monitor.incidents()["examples"][0][0] == "[error]"
     assert monitor.changes().filter(pl.col("ended_time") < pl.col("began_time")).is_empty()
+
+
+def test_the_segment_of_a_risen_error_is_the_same_after_any_cut_and_restart(tmp_path):
+    day, random = days_of(125, 600), np.random.default_rng(0)
+    carrier, origin = (
+        random.choice(["DL", "UA", "AA", "B6"], len(day)),
+        random.choice(["LGA", "JFK", "EWR"], len(day)),
+    )
+    chance = np.where((day >= 100) & (carrier == "DL") & (origin == "LGA"), 0.6, 0.1)
+    features = {"carrier": carrier, "origin": origin, "hour": random.integers(24, size=len(day))}
+    log = daily(day, **features, guess=False, truth=random.random(len(day)) < chance).with_row_index("id")
+    whole, cut = (jd.ModelMonitor(**LABELLED, id="id") for _ in range(2))
+    whole.update(log)
+    change = whole.changes().filter(stream="[error]")
+    assert change["segment"][0] == "carrier=DL & origin=LGA"
+    assert (
+        "mostly where carrier=DL & origin=LGA: " in change["description"][0]
+        and "on 8% of rows" in change["description"][0]
+    )
+    for part in log.iter_slices(17_001):
+        cut.update(part.drop("truth"))
+        cut.save(tmp_path / "state")
+        cut = jd.ModelMonitor.load(tmp_path / "state")
+    cut.label(log["id", "truth"])
+    assert_frame_equal(cut.changes(), whole.changes())
+
+
+def test_an_error_that_rises_everywhere_has_no_segment():
+    monitor = jd.ModelMonitor(**OPTIONS)
+    monitor.update(log_of(["labels"]))
+    assert monitor.changes().filter(stream="m0/[error]")["segment"].to_list() == [None]

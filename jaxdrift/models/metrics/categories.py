@@ -13,6 +13,7 @@ from jaxdrift.models.metrics.told import Told, shares
 MOST_COMMON = 500  # categories with a bin of their own
 MOST_RARE = 10_000  # that share one. Any others count as unseen.
 DRAWN = 12
+SEARCHED = 50  # that a segment may name
 RARE, UNSEEN, MISSING = -3, -2, -1  # the last bins
 
 
@@ -41,17 +42,27 @@ class Categories(Column):
     def width(self) -> int:
         return len(self.common) + 3
 
-    def sums(self, rows: Rows) -> np.ndarray:
+    def codes(self, rows: Rows) -> np.ndarray:
         cells = rows.cells(self.name, pl.String)
-        codes = cells.cast(self._known, strict=False).to_physical().to_numpy()
-        slots = np.fmin(codes.astype(float), self.width + RARE).astype(int)
-        if codes.dtype.kind == "f":  # some are not known
-            missing = cells.is_null().to_numpy()
-            unseen = np.flatnonzero(np.isnan(codes) & ~missing)
-            slots[unseen] = self.width + UNSEEN
-            slots[missing] = self.width + MISSING
-            self.example = cells[int(unseen[-1])] if len(unseen) else self.example
-        rows.slots[self.name] = slots
+        known = cells.cast(self._known, strict=False).to_physical().to_numpy()
+        slots = np.fmin(known.astype(float), self.width + RARE).astype(int)
+        if known.dtype.kind == "f":  # some are not known
+            slots[np.isnan(known)] = self.width + UNSEEN
+            slots[cells.is_null().to_numpy()] = self.width + MISSING
+        return slots
+
+    def conditions(self) -> list[tuple[int, int, str]]:
+        names = dict(enumerate(self.common[:SEARCHED])) | {
+            self.width + UNSEEN: "(unseen)",
+            self.width + MISSING: "(empty)",
+        }
+        return [(code, code, f"{self.name}={name}") for code, name in names.items()]
+
+    def sums(self, rows: Rows) -> np.ndarray:
+        slots = rows.slots[self.name] = self.codes(rows)
+        unseen = np.flatnonzero(slots == self.width + UNSEEN)
+        if len(unseen):
+            self.example = rows.cells(self.name, pl.String)[int(unseen[-1])]
         return rows.counts(slots, self.width).astype(float)
 
     def effect(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:

@@ -18,6 +18,7 @@ MISSES = 0.8  # and likewise of predictions that differ from their labels
 class Outcomes(NamedTuple):
     """Predictions of one model that are new, or whose labels are. Each field has a place for each."""
 
+    row: np.ndarray  # its number among the model's rows
     window: np.ndarray
     time: np.ndarray  # of the window
     new: np.ndarray  # whether the row has not been counted before

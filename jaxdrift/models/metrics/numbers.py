@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 import polars as pl
 
+from jaxdrift.explanation.conditions import ranges
 from jaxdrift.models.metrics.column import Column, Rows, emptied, proportions
 from jaxdrift.models.metrics.told import Told, numbers, plain, shares
 
@@ -54,11 +55,23 @@ class Numbers(Column):
     def sums(self, rows: Rows) -> np.ndarray:
         return self.sums_of(rows.cells(self.name, pl.Float64).to_numpy(), rows)
 
+    def codes(self, rows: Rows) -> np.ndarray:
+        return self._slots(rows.cells(self.name, pl.Float64).to_numpy())
+
+    def _slots(self, values: np.ndarray) -> np.ndarray:
+        return np.where(np.isfinite(values), self.edges.searchsorted(values), len(self.edges) + 1)
+
+    def conditions(self) -> list[tuple[int, int, str]]:
+        edges = {len(OUTER) + 1 + at: plain(edge, self._digits) for at, edge in enumerate(self._inner)}
+        last = len(self.edges)
+        found = [each[1:] for each in ranges(0, self.name, edges, last)]
+        if self.binary:
+            found = [(code, code, f"{self.name}={edge}") for code, edge in edges.items()]
+        return [*found, (last + 1, last + 1, f"{self.name}=(empty)")]
+
     def sums_of(self, values: np.ndarray, rows: Rows) -> np.ndarray:
         present = np.isfinite(values)
-        slots = rows.slots[self.name] = np.where(
-            present, self.edges.searchsorted(values), len(self.edges) + 1
-        )
+        slots = rows.slots[self.name] = self._slots(values)
         sums = rows.counts(slots, self.width).astype(float)
         sums[:, -1] = np.bincount(
             rows.places, np.where(present, values - self.quantiles[50], 0), rows.windows

@@ -1,0 +1,65 @@
+"""A bounded sample of a model's rows, with their bins and their errors, for saying where an error has risen.
+
+Each row has a priority, which is a hash of its number. A window keeps those with the highest, and fewer as it ages.
+So the sample does not depend on the cut into updates, and samples can be merged and thinned again.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from jaxdrift.models.windows import ranks_in_runs, run_starts
+
+REFERENCE_ROWS = 8000
+WINDOW_ROWS = 400  # for the latest windows,
+FRESH = 16  # which are this many. An older one has rows in inverse proportion to its age.
+
+
+def priorities(numbers: np.ndarray) -> np.ndarray:
+    """Steele, Lea and Flood's SplitMix64."""
+    mixed = numbers.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        mixed = (mixed ^ (mixed >> np.uint64(shift))) * np.uint64(factor)
+    return mixed ^ (mixed >> np.uint64(31))
+
+
+@dataclasses.dataclass
+class Sample:
+    numbers: np.ndarray = dataclasses.field(
+        default_factory=lambda: np.zeros(0, np.int64)
+    )  # among the model's rows, in order
+    windows: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, np.int64))
+    # Whether it is wrong, and by what gap. NaN until it has a label.
+    losses: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 2), np.float32))
+    codes: np.ndarray = dataclasses.field(
+        default_factory=lambda: np.zeros((0, 0), np.int16)
+    )  # its bin in each feature, for the first rows
+
+    def add(self, numbers: np.ndarray, windows: np.ndarray) -> None:
+        self.numbers = np.append(self.numbers, numbers)
+        self.windows = np.append(self.windows, windows)
+        self.losses = np.vstack([self.losses, np.full((len(numbers), 2), np.nan, np.float32)])
+
+    def label(self, numbers: np.ndarray, wrong: np.ndarray, gaps: np.ndarray) -> None:
+        if len(self.numbers):
+            places = np.searchsorted(self.numbers, numbers).clip(max=len(self.numbers) - 1)
+            held = self.numbers[places] == numbers
+            self.losses[places[held]] = np.column_stack([wrong, gaps])[held]
+
+    @property
+    def uncoded(self) -> np.ndarray:
+        return self.numbers[len(self.codes) :]
+
+    def code(self, codes: np.ndarray) -> None:
+        """Give the `uncoded` rows their bins."""
+        self.codes = np.vstack([self.codes, codes]) if len(self.codes) else codes
+
+    def trim(self, reference: range, latest: int) -> None:
+        """`reference` and `latest` are of windows."""
+        order = np.lexsort((priorities(self.numbers), self.windows))
+        ranks = np.empty(len(order), int)
+        ranks[order] = ranks_in_runs(run_starts(self.windows[order]), len(order))
+        places = WINDOW_ROWS * FRESH / np.maximum(latest - self.windows, FRESH)
+        kept = ranks < np.where(self.windows < reference.stop, REFERENCE_ROWS / len(reference), places)
+        self.codes = self.codes[kept[: len(self.codes)]]
+        self.numbers, self.windows, self.losses = self.numbers[kept], self.windows[kept], self.losses[kept]
