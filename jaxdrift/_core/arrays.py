@@ -18,6 +18,8 @@ def as_numbers(name: str, data: Any) -> Any:
             return jnp.asarray(data)
         if hasattr(data, "columns"):
             return _frame(name, data)
+        if _holds_masks(data):
+            data = [as_numbers(name, each) for each in data]
     if isinstance(data, np.ma.MaskedArray):
         return np.ma.filled(data.astype(np.float64), np.nan)
     try:
@@ -30,7 +32,17 @@ def as_numbers(name: str, data: Any) -> Any:
         return values.astype(np.float32)
     if values.dtype.kind not in "biuf":
         raise ValueError(f"{name} must hold real numbers, not {values.dtype}")
+    if values.dtype == bool and values.view(np.uint8).max(initial=0) > 1:  # as from a view of other bytes
+        return values.view(np.uint8) != 0
     return values
+
+
+def _holds_masks(data: Any) -> bool:
+    """Whether a list, at any depth, holds a masked array. NumPy would drop its mask."""
+    kinds = set(map(type, data)) if isinstance(data, list | tuple) else set()
+    if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):
+        return True
+    return bool(kinds & {list, tuple}) and any(map(_holds_masks, data))
 
 
 def _frame(name: str, frame: Any) -> np.ndarray:

@@ -22,6 +22,7 @@ from jaxdrift.tables.folders import open_table
 from jaxdrift.tables.inputs import in_file
 from jaxdrift.tables.options import Options
 
+FEW_ROWS = 20  # too few for a tree to split, and for the usual margin to leave much to search
 _ALL = Annotated[
     bool, typer.Option("--all", help="Find every change of level or trend, allowing for dependence.")
 ]
@@ -62,6 +63,8 @@ def locate(
     else:
         window = as_features(frame)
         default = "moment-trees" if window.size <= 100_000 else "random-projection-binning"
+        few = len(window) < FEW_ROWS
+        default = "mmd" if few else default
         chosen = shared.configured(shared.named("--estimator", estimator or default, ESTIMATORS), settings)
         _explain_length(file, len(window), level)
         if note := dependence_note(window, None, block_length):
@@ -73,6 +76,7 @@ def locate(
             chosen,
             permutations,
             seed or 0,
+            margin=2 if few else MARGIN,
             stop_after=STOP_AFTER,
             block_length=block_length,
         )
@@ -108,6 +112,10 @@ def _explain_length(file: Path, rows: int, level: float) -> None:
     nearest = next((run for run in range(2, rows // 2 + 1) if level * math.comb(rows, run) >= 2), None)
     if nearest is None:
         notify(f"{rows} rows are too short for any change to reach the level {level:g}", "warning")
+    elif nearest == 2 and rows < FEW_ROWS:
+        notify(
+            f"{rows} rows allow no small p-value: 2 rows at an end get at least {2 / math.comb(rows, 2):.2g}"
+        )
     elif nearest > 2:
         notify(
             f"{rows} rows are too short for a change under {nearest} rows from an end to reach the level {level:g}"

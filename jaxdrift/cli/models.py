@@ -128,7 +128,7 @@ def models(
             monitor.metadata["given"] = {"seed": 0} | {
                 name: given[name] for name in ("reference", "seed") if name in given
             }
-        sender = stack.enter_context(alertmanager_for(monitor, alarming))
+        sender = stack.enter_context(alertmanager_for(monitor, alarming, state))
         before, counts = monitor.expected_alarms() or 0, monitor.counts
         monitor.rewind()
         form_of_file = {

@@ -126,7 +126,10 @@ _ALARMING: dict[str, Any] = {
         Literal["alarms", "changes", "incidents"] | None,
         Option(help="What to print. [default: incidents for a table on a terminal, and otherwise alarms]"),
     ],
-    "alertmanager": Annotated[str | None, Option(metavar="URL", help="Send an alert for each incident.")],
+    "alertmanager": Annotated[
+        list[str] | None,
+        Option(metavar="URL", help="Send an alert for each incident. Repeat it for a cluster."),
+    ],
     "alert_label": Annotated[
         list[str] | None,
         Option(metavar="NAME=VALUE", help="A label for the alerts, to route them. May be repeated."),
@@ -154,6 +157,13 @@ _QUERYING: dict[str, Any] = {
             metavar="DURATION", help="How far to stay behind, so that samples have arrived. [default: 30s]"
         ),
     ],
+    "http_header": Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME=VALUE",
+            help="A header for Prometheus. 'NAME=$VARIABLE' reads the environment. May be repeated.",
+        ),
+    ],
 }
 
 
@@ -165,7 +175,7 @@ class Alarming(NamedTuple):
     cycles: str | None = None
     timezone: str | None = None
     show: str | None = None
-    alertmanager: str | None = None
+    alertmanager: list[str] | None = None
     alert_label: list[str] | None = None
     resolve_after: str | None = None
 
@@ -178,6 +188,7 @@ class Querying(NamedTuple):
     since: str | None = None
     step: str | None = None
     lag: str | None = None
+    http_header: list[str] | None = None
 
 
 def option_group(argument: str, options: dict[str, Any], build: Callable[..., Any]) -> Callable[..., Any]:

@@ -11,9 +11,9 @@ from jaxdrift.cli.output import notify
 
 
 @contextlib.contextmanager
-def alertmanager_for(monitor: Any, alarming: Alarming) -> Iterator[Any]:
+def alertmanager_for(monitor: Any, alarming: Alarming, state: Path | None) -> Iterator[Any]:
     """An `Alertmanager`, or None if none was asked for."""
-    if alarming.alertmanager is None:
+    if not alarming.alertmanager:
         if alarming.alert_label or alarming.resolve_after:
             raise ValueError("--alert-label and --resolve-after go with --alertmanager")
         yield None
@@ -22,6 +22,8 @@ def alertmanager_for(monitor: Any, alarming: Alarming) -> Iterator[Any]:
 
     labels = dict(text.partition("=")[::2] for text in alarming.alert_label or ())
     query = monitor.metadata.get("prometheus", {}).get("--query")
+    if query is None and state is not None:  # files and pipes have no query to tell them apart
+        labels = {"source": state.name} | labels
     with Alertmanager(
         alarming.alertmanager,
         monitor,
@@ -41,6 +43,8 @@ def save_and_page(monitor: Any, sender: Any, state: Path | None) -> None:
     try:
         if sender is not None and sender.send() and state is not None:
             monitor.save(state)
+        for error in sender.unreached.values() if sender else ():
+            notify(f"{error}; the other Alertmanagers have the alerts", "warning")
     except ConnectionError as error:
         if state is None:
             raise

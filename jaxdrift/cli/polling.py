@@ -2,11 +2,14 @@
 
 import contextlib
 import datetime
+import os
+import re
 import tempfile
 import threading
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
 from pathlib import Path
 from typing import Any
 
@@ -24,15 +27,24 @@ from jaxdrift.tables.options import Options
 from jaxdrift.tables.raw import Notes
 
 GONE = datetime.timedelta(days=7)  # without a sample, after which `watch` forgets a series
+POLL = 0.25  # seconds
 
 
 def check_querying(querying: Querying, reading: Options) -> None:
     if querying.prometheus is None and any(querying):
-        raise ValueError("--query, --since, --step and --lag go with --prometheus URL")
+        raise ValueError("--query, --since, --step, --lag and --http-header go with --prometheus URL")
     if querying.prometheus is not None and reading != Options(counter=reading.counter):
         raise ValueError(
             "the options for reading files do not go with --prometheus; choose the series in --query"
         )
+
+
+def _header(text: str) -> tuple[str, str]:
+    name, _, value = text.partition("=")
+    variable = re.fullmatch(r"\$\{?(\w+)\}?", value)
+    if variable and not os.environ.get(variable[1]):
+        raise ValueError("--http-header names a variable of the environment that is not set")
+    return name, os.environ[variable[1]] if variable else value
 
 
 class Range:
@@ -61,10 +73,15 @@ class Range:
         except ValueError:
             self.start = self.end + self.lag - datetime.timedelta(microseconds=duration("--since", since))
         self.earliest: Any = None
+        self.headers = dict(map(_header, querying.http_header or ()))
 
     @property
     def query(self) -> str:
         return str(self.stored["--query"])
+
+    @property
+    def has_worked(self) -> bool:
+        return "next" in self.stored
 
     @property
     def end(self) -> datetime.datetime:
@@ -73,16 +90,25 @@ class Range:
     def server(self, **options: Any) -> Any:
         from jaxdrift.services.prometheus import Prometheus
 
-        return Prometheus(self.url, self.query, self.stored["--step"], **options)
+        return Prometheus(
+            self.url,
+            self.query,
+            self.stored["--step"],
+            headers=self.headers,
+            has_worked=self.has_worked,
+            **options,
+        )
 
-    def frames(self, server: Any) -> Iterator[pl.DataFrame]:
-        """Up to now. A page counts as read once the next is asked for."""
-        for page in server.pages(
-            datetime.datetime.fromisoformat(self.stored["next"]) if "next" in self.stored else self.start,
-            self.end,
-        ):
+    def frames(self, server: Any, fetch: Callable[..., Any] = next) -> Iterator[pl.DataFrame]:
+        """Up to now. A page counts as read once the next is asked for. `fetch` is called as `next` would be."""
+        from jaxdrift.services.prometheus import SKIPPED
+
+        start = datetime.datetime.fromisoformat(self.stored["next"]) if self.has_worked else self.start
+        pages = server.pages(start, self.end)
+        while (page := fetch(pages, None)) is not None:
             for warning in page.warnings:
-                self.notes.add(f"Prometheus warned, so a reply may be partial: {warning}")
+                doubt = "Prometheus warned, so a reply may be partial: " * (not warning.startswith(SKIPPED))
+                self.notes.add(doubt + warning)
             while self.notes:
                 notify(self.notes.pop(), "warning")
             self.earliest = self.earliest or page.frame["time"].min()
@@ -129,17 +155,46 @@ def fetched(steps: Range) -> Iterator[list[Path]]:
         for number, frame in enumerate(steps.frames(server)):
             if len(frame):
                 frame.write_parquet(folder / f"part-{number}.parquet", compression="lz4")
+        if server.skipped:
+            notify(f"{server.skipped:,} step(s) were skipped", "warning")
         yield [folder] * any(folder.iterdir())
+
+
+def _in_background(call: Callable[..., Any], *arguments: Any) -> Future[Any]:
+    """In a thread that the process does not wait for at its exit, as it would for an executor's."""
+    future: Future[Any] = Future()
+
+    def work() -> None:
+        try:
+            future.set_result(call(*arguments))
+        except Exception as error:
+            future.set_exception(error)
+
+    threading.Thread(target=work, daemon=True).start()
+    return future
 
 
 def follow(steps: Range, watcher: Watcher, counters: tuple[str, ...], stop: threading.Event) -> None:
     """Read the history, and then each new step, until asked to stop."""
     retrying, monitor, swept = Retrying(30), watcher.monitor, -float("inf")
     counter = [name for name in counters if name != "none"] if counters else None
+
+    def fetch(*arguments: Any) -> Any:
+        """The next page, or None if asked to stop. Once the query has worked, no fault of the server's is final."""
+        request = _in_background(next, *arguments)
+        while not wait([request], POLL).done:
+            if stop.is_set():
+                return None
+            watcher.tick()
+        try:
+            return request.result()
+        except ValueError as error:
+            raise ConnectionError(str(error)) if steps.has_worked else error from None
+
     with steps.server(attempts=1) as server:
         while not stop.is_set():
             try:
-                for frame in steps.frames(server) if retrying.due else ():
+                for frame in steps.frames(server, fetch) if retrying.due else ():
                     watcher.tick()  # here the state and its place in the range agree
                     if stop.is_set():
                         return
@@ -157,13 +212,14 @@ def follow(steps: Range, watcher: Watcher, counters: tuple[str, ...], stop: thre
                             )
                         for remark in remarks:
                             notify(str(remark.message).replace("counter=[]", "--counter none"))
+                    watcher.skipped_steps = server.skipped
                     watcher.polled_at = time.time()
                     retrying.worked("Prometheus")
             except ConnectionError as error:
                 if isinstance(error, BrokenPipeError):
                     raise
                 retrying.failed(error)
-            if not retrying.failures:
+            if not (retrying.failures or stop.is_set()):
                 if not watcher.caught_up:
                     steps.announce(monitor)
                 watcher.caught_up = True
@@ -171,7 +227,7 @@ def follow(steps: Range, watcher: Watcher, counters: tuple[str, ...], stop: thre
                     swept = time.monotonic()
                     _retire_gone(monitor, steps.end - GONE)
             watcher.tick()
-            stop.wait(0.25)
+            stop.wait(POLL)
 
 
 def _retire_gone(monitor: Monitor, before: datetime.datetime) -> None:

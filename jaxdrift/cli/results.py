@@ -47,6 +47,11 @@ def explain_status(monitor: Monitor, status: pl.DataFrame, repeated: int) -> Non
         names = status.filter(holds)["stream"].to_list()
         if names:
             notify(f"{listed(names)}: {reason}")
+    if len(status) > 2 and status["rows"].max() == 1:
+        notify(
+            f"each of the {len(status):,} rows is a stream of its own; see --stream, --exclude and --time",
+            "warning",
+        )
     if note := turnover_note(status, key_columns(monitor.metadata)):
         notify(note, "warning")
     explain_shortfalls(status)

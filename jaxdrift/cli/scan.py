@@ -81,7 +81,7 @@ def scan(
             if new:
                 raise ValueError("the query gives no series in that range; check --query and --since")
             notify("Prometheus has no new samples")
-            save_and_page(monitor, stack.enter_context(alertmanager_for(monitor, alarming)), state)
+            save_and_page(monitor, stack.enter_context(alertmanager_for(monitor, alarming, state)), state)
             return
         reading = chosen.reading_for(monitor)
         inputs = inputs_for(monitor, files, dataclasses.replace(reading, growing=state is not None))
@@ -97,7 +97,7 @@ def scan(
             inputs.metadata = monitor.metadata
         if new and chosen.reference_file:
             learn(monitor, chosen.reference_file, reading, inputs)
-        sender = stack.enter_context(alertmanager_for(monitor, alarming))
+        sender = stack.enter_context(alertmanager_for(monitor, alarming, state))
 
         before, repeated = monitor.expected_alarms() or 0, repeated_rows(monitor)
         monitor.rewind()

@@ -73,7 +73,7 @@ def watch(
     check_querying(querying, reading)
     with opened(chosen, state) as (monitor, new), contextlib.ExitStack() as stack:
         steps = Range(querying, monitor, state) if querying.prometheus else None
-        sender = stack.enter_context(alertmanager_for(monitor, alarming))
+        sender = stack.enter_context(alertmanager_for(monitor, alarming, state))
         reading = dataclasses.replace(chosen.reading_for(monitor), growing=state is not None)
         known = known_to(monitor.metadata, monitor.status()["stream"].to_list())("")
         if new and chosen.reference_file:

@@ -20,11 +20,12 @@ class Watcher:
         self, monitor: Monitor, show: str | None, state: Path | None, save_every: float, sender: Any
     ) -> None:
         self.monitor, self.state, self.save_every, self.sender = monitor, state, save_every, sender
-        self.lines = self.bad_lines = self.alarms = 0
+        self.lines = self.bad_lines = self.alarms = self.skipped_steps = 0
         self.caught_up, self.polled_at = False, 0.0
         self._revisions = Revisions(monitor, show) if show in ("changes", "incidents") else None
         self._repeated, self._status, self._retrying = repeated_rows(monitor), monitor.status(), Retrying(10)
         self._metrics: Any = None
+        self._unreached: set[str] = set()
         self._unsaved, self._unshown, self._unreviewed = False, True, True
         self._saved_at, self._next_look = time.monotonic(), 0.0
 
@@ -54,12 +55,18 @@ class Watcher:
                 if self.sender.send():
                     self._unsaved, self._saved_at = True, -math.inf
                 self._retrying.worked("Alertmanager")
+                for url in self.sender.unreached.keys() - self._unreached:
+                    notify(
+                        f"{self.sender.unreached[url]}; the other Alertmanagers have the alerts", "warning"
+                    )
+                self._unreached = set(self.sender.unreached)
             except (OSError, ValueError) as error:  # detection goes on, whatever is wrong there
                 self._retrying.failed(error)
         if now - self._saved_at >= self.save_every:
             self._save_or_warn()
         if self._metrics is not None:
             self._metrics.lines, self._metrics.bad_lines = self.lines, self.bad_lines
+            self._metrics.skipped_steps = self.skipped_steps
             self._metrics.polled_at, self._metrics.owed = (
                 self.polled_at or None,
                 self.sender.owed if self.sender else 0,

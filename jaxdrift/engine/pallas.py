@@ -1,6 +1,7 @@
 """The GPU back end: an elementwise step, with the time loop inside one Pallas kernel."""
 
 import functools
+import importlib
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -73,6 +74,16 @@ def _evaluated(operation: Operation, values: dict[int, Array], lanes: int) -> Ar
     return (_SPECIAL.get(operation.name) or getattr(lax, operation.name))(*inputs)
 
 
+@functools.cache
+def _triton() -> Any:
+    """Pallas's Triton back end, or None in a JAX that has removed it. A user can do nothing about its warning."""
+    warnings.filterwarnings("ignore", "The Pallas Triton backend is deprecated")
+    try:
+        return importlib.import_module("jax.experimental.pallas.triton")
+    except ImportError:
+        return None
+
+
 def _stored(dtype: Any) -> Any:
     return np.dtype(np.int8) if dtype.kind == "b" else dtype
 
@@ -80,7 +91,6 @@ def _stored(dtype: Any) -> Any:
 def _call(program: Program, outputs: list[int], steps: int, width: int, lanes: int, interpret: bool) -> Any:
     """A function of the input's two parts, the parameters and the carry, each number in an array of its own."""
     from jax.experimental import pallas
-    from jax.experimental.pallas import triton
 
     operations, given = program.operations, places([program.parameters, program.carry])
     carry, after = places(program.carry), places(program.next_carry)
@@ -122,7 +132,9 @@ def _call(program: Program, outputs: list[int], steps: int, width: int, lanes: i
         grid=(width // lanes,),
         in_specs=[by_step] * 2 + [each] * len(given),
         out_specs=[each] * len(carry) + [by_step] * len(outputs),
-        compiler_params=triton.CompilerParams(num_warps=max(1, lanes // 32), num_stages=1),
+        compiler_params=None
+        if interpret
+        else _triton().CompilerParams(num_warps=max(1, lanes // 32), num_stages=1),
         interpret=interpret,
     )
 
@@ -164,6 +176,8 @@ def loop_for(mesh: Mesh | None) -> Loop:
 
 def agrees_with_scan(detector: Detector, fields: tuple[str, ...], mesh: Mesh | None) -> bool:
     """Whether the kernel runs here and gives the scan's results on a small input. If not, it warns, once."""
+    if _triton() is None:
+        return False
     key = jax.tree.structure(detector), fields, real(), mesh
     if key not in _verdicts:
         try:

@@ -83,7 +83,8 @@ def _column_test(column: pl.Series, split: int, seed: list[int], block: int) -> 
     if column.dtype == pl.String:
         return CountTest(_codes(column, MOST_CATEGORIES), split, False, np.random.default_rng(seed), block)
     values = column.to_numpy()
-    cells = np.unique(np.where(np.isfinite(values), values, -np.inf), return_inverse=True)[1]
+    cells = np.where(np.isnan(values), 0, 1 + np.unique(values, return_inverse=True)[1])
+    cells = np.unique(cells, return_inverse=True)[1]
     return CountTest(cells, split, True, np.random.default_rng(seed), block)
 
 
@@ -197,12 +198,20 @@ def compare_frames(
     return Comparison(joint, columns.sort("effect", descending=True, maintain_order=True), changed, notes)
 
 
+def _median(side: pl.Series) -> str:
+    """Of the finite values, with the share of the infinite ones."""
+    values = side.to_numpy()
+    finite = values[np.isfinite(values)]
+    parts = [f"median {np.median(finite):.6g}"] if len(finite) else []
+    return ", ".join(parts + [f"{np.isinf(values).mean():.1%} infinite"] * bool(np.isinf(values).any()))
+
+
 def _typical(first: pl.Series, second: pl.Series) -> list[str]:
     """Each side's median, or its share of the category whose share grew most."""
     if first.dtype == pl.Array:
         return ["", ""]
     if first.dtype != pl.String:
-        return ["" if side.median() is None else f"median {side.median():.6g}" for side in (first, second)]  # type: ignore[str-bytes-safe]
+        return [_median(first), _median(second)]
     shares = [
         dict(side.fill_null("(empty)").alias("text").value_counts(normalize=True).iter_rows())
         for side in (first, second)

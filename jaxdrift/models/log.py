@@ -110,6 +110,7 @@ class LogReader:
             exclude=tuple(options.exclude),
             category=(*texts, *([options.id] if options.id else [])),
             required=tuple(required),
+            optional=(*(name for _, name in options.named), *(options.features or ())),
         )
         kept = {
             *(name for _, name in options.named),

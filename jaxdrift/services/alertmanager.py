@@ -1,10 +1,11 @@
 """An alert in Alertmanager for each of a monitor's incidents."""
 
 import datetime
+import hashlib
 import re
 import time
 import zoneinfo
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import polars as pl
@@ -16,13 +17,23 @@ from jaxdrift.services.http import Server
 
 RESOLVE_AFTER = "6h"
 RESEND = 60  # seconds; Alertmanager forgets its alerts when it restarts
-BRIEF = 60  # seconds for which an alert fires if its incident was over before it could be sent
+# Seconds for which an alert fires if its incident was over before it could be sent. Our clock may be behind.
+BRIEF = 180
+# Alertmanager ignores an end that is in its own future, and so asks for resolves to be repeated for five minutes.
+REPEAT, REPEAT_EVERY = 300, 10
+LONGEST_LABEL = 200
 LISTED = 20  # streams in an alert's description
 BATCH = 200
+TIMEOUT = 10  # seconds
 
 
 def _stamp(seconds: float) -> str:
     return datetime.datetime.fromtimestamp(seconds, datetime.UTC).isoformat(timespec="milliseconds")
+
+
+def _is_owed(alert: dict[str, Any]) -> bool:
+    """An alert is sent `until` some time. Once its incident is `over` it is sent again, and has then `ended`."""
+    return bool(alert["until"] is None or (alert["over"] and "ended" not in alert))
 
 
 class Alertmanager:
@@ -33,16 +44,19 @@ class Alertmanager:
     `Prometheus`, under JAXDRIFT_ALERTMANAGER.
 
     Args:
-        url: Such as "http://localhost:9093".
+        url: Such as "http://localhost:9093", or a list of those in a cluster. Every alert goes to each.
         monitor: Whose incidents to send.
         resolve_after: An alert resolves when its incident has passed, or after this long.
         labels: Added to each new alert's `alertname`, `incident` and `kind` ("sudden" or "drift"), for routing.
-        source: What the streams measure, such as a query. It is an annotation, and ends each summary.
+        source: What the streams measure, such as a query. It is a label and an annotation, and ends each summary.
+
+    Attributes:
+        unreached: The error of each server that the latest sending did not reach.
     """
 
     def __init__(
         self,
-        url: str,
+        url: str | Sequence[str],
         monitor: Any,
         *,
         resolve_after: Any = RESOLVE_AFTER,
@@ -60,13 +74,21 @@ class Alertmanager:
                 raise ValueError(
                     f"the label {name}={value} is not allowed: it takes a name like team, and a value"
                 )
-        self._server, self._sent_at = Server("Alertmanager", url, 10), 0.0
+        if source:  # so that two watchers' incidents of series with the same names stay apart
+            digest = hashlib.blake2b(source.encode(errors="replace"), digest_size=4).hexdigest()
+            shown = source if len(source) <= LONGEST_LABEL else f"{source[:LONGEST_LABEL]}... {digest}"
+            self._labels = {"source": shown} | self._labels
+        urls = list(url) if isinstance(url, list | tuple) and url else [url]
+        self._servers = [Server("Alertmanager", each, TIMEOUT) for each in dict.fromkeys(urls)]
+        self._sent_at = 0.0
+        self.unreached: dict[str, Exception] = {}
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._server.close()
+        for server in self._servers:
+            server.close()
 
     @property
     def _alerts(self) -> dict[str, dict[str, Any]]:
@@ -75,7 +97,7 @@ class Alertmanager:
     @property
     def owed(self) -> int:
         """How many alerts, or ends of alerts, have yet to reach Alertmanager."""
-        return sum(alert["until"] is None or alert["over"] for alert in self._alerts.values())
+        return sum(map(_is_owed, self._alerts.values()))
 
     def review(self) -> bool:
         """Bring the alerts up to date with the incidents. Returns whether any began or ended.
@@ -104,7 +126,7 @@ class Alertmanager:
             changes.partition_by("incident", as_dict=True),
         )
         for key, alert in alerts.items():
-            if key in rows:
+            if key in rows and "ended" not in alert:
                 alert["annotations"] = _annotations(rows[key], own[rows[key]["incident"],], self._source)
             if not alert["over"] and (key not in rows or rows[key]["outcome"] == "passed"):
                 alert["over"] = changed = True
@@ -145,30 +167,36 @@ class Alertmanager:
     def send(self) -> bool:
         """Send what is owed, and the firing alerts again if that is due. Returns whether anything owed went out.
 
-        If the server is down, a ConnectionError is raised, and everything stays owed.
+        If no server takes them, the first one's error is raised, and everything stays owed. That is a ConnectionError
+        if it is down.
         """
         alerts, now, owed = self._alerts, time.time(), self.owed
         for key in [key for key, alert in alerts.items() if (alert["until"] or now) < now]:
             del alerts[key]  # Alertmanager has ended it by itself
-        if not alerts or (not owed and now - self._sent_at < RESEND):
+        hurried = self.unreached or any("ended" in alert for alert in alerts.values())
+        if not alerts or (not owed and now - self._sent_at < (REPEAT_EVERY if hurried else RESEND)):
             return False
-        keys = list(alerts)
-        for batch in (keys[first : first + BATCH] for first in range(0, len(keys), BATCH)):
-            ends = {key: self._end(alerts[key], now) for key in batch}
-            body = [
-                {name: alerts[key][name] for name in ("labels", "annotations")}
-                | {"startsAt": _stamp(alerts[key]["since"]), "endsAt": _stamp(end)}
-                for key, end in ends.items()
-            ]
-            status, content = self._server.post("/api/v2/alerts", json=body)
-            if status != 200:
-                raise ValueError(
-                    f"Alertmanager at {self._server.url} answered {status}: {self._server.quoted(content)}"
-                )
-            for key, end in ends.items():
-                alerts[key]["until"] = end
-                if alerts[key]["over"]:
-                    del alerts[key]
+        ends = {key: alert.get("ended") or self._end(alert, now) for key, alert in alerts.items()}
+        bodies = [
+            {name: alert[name] for name in ("labels", "annotations")}
+            | {"startsAt": _stamp(alert["since"]), "endsAt": _stamp(ends[key])}
+            for key, alert in alerts.items()
+        ]
+        self.unreached = {}
+        for server in self._servers:
+            try:
+                _post(server, bodies)
+            except (ConnectionError, ValueError) as error:
+                self.unreached[server.url] = error
+        if len(self.unreached) == len(self._servers):
+            raise next(iter(self.unreached.values()))
+        for key, end in ends.items():
+            alert = alerts[key]
+            alert["until"] = alert["until"] or end
+            if alert["over"]:
+                alert["ended"] = end
+            if alert["over"] and now - end >= REPEAT and not self.unreached:
+                del alerts[key]
         self._sent_at = now
         return owed > 0
 
@@ -180,6 +208,13 @@ class Alertmanager:
         if alert["over"]:
             return now + BRIEF if alert["until"] is None else max(now - 1, alert["since"] + 0.001)
         return alert["until"] or now + self._lifetime
+
+
+def _post(server: Server, alerts: list[dict[str, Any]]) -> None:
+    for first in range(0, len(alerts), BATCH):
+        status, content = server.post("/api/v2/alerts", json=alerts[first : first + BATCH])
+        if status != 200:
+            raise ValueError(f"Alertmanager at {server.url} answered {status}: {server.quoted(content)}")
 
 
 def _when(value: Any) -> str:
@@ -196,8 +231,11 @@ def _annotations(incident: dict[str, Any], changes: pl.DataFrame, source: str | 
         for row in largest.head(LISTED).to_dicts()
     ]
     where = incident["examples"][0][:300] if incident["streams"] == "1" else f"{incident['streams']} streams"
+    summary = f"{where}: {incident['change']}"
+    if incident["streams"] != "1" and ("description" in changes.columns or incident["common"]):
+        summary = f"{incident['change']} ({where})"  # it already begins with where it is
     annotations = {
-        "summary": printable(f"{where}: {incident['change']}" + (f", in {source[:300]}" if source else "")),
+        "summary": printable(summary + (f", in {source[:300]}" if source else "")),
         "description": "\n".join(lines + [f"and {len(changes) - LISTED:,} more"] * (len(changes) > LISTED)),
         "streams": str(changes["stream"].n_unique()),
         "began": _when(incident["began_time"]),

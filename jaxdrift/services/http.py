@@ -2,7 +2,9 @@
 
 import base64
 import os
+import re
 import ssl
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -27,7 +29,7 @@ class Reply(NamedTuple):
 class Server:
     """`name` also names the variables that hold its secret, such as JAXDRIFT_PROMETHEUS_TOKEN."""
 
-    def __init__(self, name: str, url: str, timeout: float) -> None:
+    def __init__(self, name: str, url: str, timeout: float, headers: Mapping[str, str] | None = None) -> None:
         try:
             parsed = httpx.URL(url)
         except (httpx.InvalidURL, TypeError):
@@ -42,6 +44,7 @@ class Server:
         if parsed.scheme not in ("http", "https") or not parsed.host:
             raise ValueError(f"{name}'s URL must be like http://localhost:9090")
         self.url, self._secrets = str(parsed).rstrip("/"), set[str]()
+        self._headers = self._checked(headers or {})
         self._authorization()
         # A proxy could read the secret of a plain request, so only a tunnel goes through one.
         self._client = httpx.Client(
@@ -52,6 +55,21 @@ class Server:
 
     def close(self) -> None:
         self._client.close()
+
+    def _checked(self, given: Mapping[str, str]) -> dict[str, str]:
+        """The headers in the environment and those `given`. Any may be a secret, so no error repeats one."""
+        lines = filter(str.strip, os.environ.get(f"{self.prefix}_HEADERS", "").splitlines())
+        headers = dict(line.partition("=")[::2] for line in lines) | dict(given)
+        headers = {name.strip(): str(value).strip() for name, value in headers.items()}
+        for name, value in headers.items():
+            if not (
+                re.fullmatch(r"[\w-]+", name, re.ASCII) and value and value.isascii() and value.isprintable()
+            ):
+                raise ValueError(
+                    f"a header for {self.name} must be NAME=VALUE, with one line of ASCII as its value"
+                )
+            self._secrets |= {value, value.split()[-1]}
+        return headers
 
     def _secret(self, kind: str) -> str:
         """A file is read for each request, so that its secret can be replaced."""
@@ -80,7 +98,9 @@ class Server:
         """What the server said, fit to be shown. A proxy's error page may repeat the request's headers."""
         shown = text.decode(errors="replace") if isinstance(text, bytes) else str(text)
         for secret in sorted(filter(None, self._secrets), key=len, reverse=True):
-            shown = shown.replace(secret, "[hidden]")
+            # A short one, such as a tenant's number, would otherwise be found inside other words.
+            edge = r"\b" * (len(secret) < 6 and secret.isalnum())
+            shown = re.sub(edge + re.escape(secret) + edge, "[hidden]", shown)
         return " ".join(shown.split())[:300]
 
     def post(self, path: str, **body: Any) -> Reply:
@@ -88,7 +108,7 @@ class Server:
         place, content = f"{self.name} at {self.url}", bytearray()
         try:
             with self._client.stream(
-                "POST", self.url + path, headers=self._authorization(), **body
+                "POST", self.url + path, headers=self._authorization() | self._headers, **body
             ) as response:
                 for piece in response.iter_bytes():
                     content += piece
@@ -113,7 +133,8 @@ class Server:
             )
         if status in (401, 403):
             raise ValueError(
-                f"{place} refused the request ({status}); set {self.prefix}_TOKEN, or a user and a password"
+                f"{place} refused the request ({status}): {self.quoted(bytes(content))!r}; it may need "
+                f"{self.prefix}_TOKEN, a user and a password, or a header"
             )
         if 300 <= status < 400:
             raise ValueError(

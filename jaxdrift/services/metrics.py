@@ -28,7 +28,7 @@ class Metrics:
     """Serves what the reading thread last published, so a scrape never touches the monitor."""
 
     def __init__(self, host: str, port: int) -> None:
-        self.lines = self.bad_lines = self.owed = 0
+        self.lines = self.bad_lines = self.owed = self.skipped_steps = 0
         self.polled_at: float | None = None
         self._published: list[Metric] = []
         registry = CollectorRegistry()
@@ -63,6 +63,8 @@ class Metrics:
             "jaxdrift_alerts_owed", "Alerts that have yet to reach Alertmanager.", self.owed
         )
         if self.polled_at is not None:
+            text = "Steps on which the query failed, or gave a value too large to use."
+            yield CounterMetricFamily("jaxdrift_skipped_steps", text, self.skipped_steps)
             yield GaugeMetricFamily(
                 "jaxdrift_last_poll_timestamp_seconds", "When Prometheus last answered.", self.polled_at
             )

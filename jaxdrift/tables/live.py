@@ -1,5 +1,6 @@
 """Text that arrives a little at a time, read as a file is."""
 
+import dataclasses
 from collections.abc import Callable
 
 import numpy as np
@@ -11,12 +12,15 @@ from jaxdrift.tables.formats.documents import DocumentParser
 from jaxdrift.tables.options import CellError, Options, TooLittleError
 from jaxdrift.tables.raw import RARE_CELLS, Notes, Raw, Reject
 from jaxdrift.tables.reader import SAMPLE_ROWS
+from jaxdrift.tables.roles.infer import some
 from jaxdrift.tables.roles.known import Known
+from jaxdrift.tables.roles.names import DESCRIPTION, PERIOD, STATUS, named_like
 from jaxdrift.tables.schema import Schema, infer_schema
 from jaxdrift.tables.table import Table, Typing
 
 LONGEST_RECORD = 20  # lines; a stray quote holds up no more than these
 MOST_WAITING = 1000  # lines with no row among them
+NOT_KEYS = DESCRIPTION, STATUS, PERIOD  # names of columns whose text may change within one series
 
 # From numbers (rows, columns) to those that the caller cannot take, and why.
 Refused = Callable[[np.ndarray], tuple[np.ndarray, str]]
@@ -58,7 +62,7 @@ class LiveReader:
         elif text or final:
             assert self._parser is not None
             faults = self._faults
-            raw = self._parser.parse(text, final)
+            raw = self._parser.parse(text, final).spelled(self.options)
         else:
             return None
         table = (
@@ -82,10 +86,15 @@ class LiveReader:
             parser = texts.parser_for(
                 text, final, self.options, notes, lambda *fault: faults.append(fault), LONGEST_RECORD
             )
-            raw = parser.parse(text, final)
+            raw = parser.parse(text, final).spelled(self.options)
             if isinstance(parser, DocumentParser) and not final:
                 return None
             schema = infer_schema(raw.head(SAMPLE_ROWS).frame, self.options, self.known, notes)
+            if not final and (keys := self._likely_keys(schema, raw)):
+                notes.clear()
+                notes.add(f"the streams are named by {some(map(repr, keys))}, in case more follow (--stream)")
+                options = dataclasses.replace(self.options, stream=keys)
+                schema = infer_schema(raw.head(SAMPLE_ROWS).frame, options, self.known, notes)
         except TooLittleError:
             if patient and lines < MOST_WAITING:
                 return None
@@ -107,6 +116,15 @@ class LiveReader:
         parser.notes = self.notes  # type: ignore[attr-defined]
         self._parser, self.schema, self._faults = parser, schema, faults
         return raw
+
+    def _likely_keys(self, schema: Schema, raw: Raw) -> tuple[str, ...]:
+        """Where the rows so far are all of one series, the columns that would tell the next series from it."""
+        roles = schema.roles
+        several = any(raw.frame.get_column(key).n_unique() > 1 for key in roles.keys)
+        if several or self.known.running or self.options.stream or roles.time is None:
+            return ()
+        constant = [name for name in schema.constant if not any(named_like(each, name) for each in NOT_KEYS)]
+        return tuple(name for name in raw.frame.columns if name in roles.keys + constant) if constant else ()
 
     def _typed(self, raw: Raw, whole: bool, final: bool, faults: list[tuple[int, str]]) -> Table:
         def reject(error: CellError) -> None:

@@ -1,6 +1,7 @@
 """What a user can settle about a file, and the errors for a file that cannot be read."""
 
 import dataclasses
+import itertools
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,6 +27,19 @@ class Options:
     required: tuple[
         tuple[str, str], ...
     ] = ()  # further columns that must be there, each after the option that names it
+    optional: tuple[str, ...] = ()  # and those that may be
+
+    def spellings(self, columns: list[str]) -> dict[str, str]:
+        """For each column that an option names in another letter case, and that alone fits, the option's spelling."""
+        lists = self.stream, self.value, self.exclude, self.category, self.counter, self.optional
+        named = {self.time, *(name for _, name in self.required), *itertools.chain(*lists)} - {None, "none"}
+        lacking = named.difference(columns)
+        fits = {
+            name: [each for each in columns if each.casefold() == str(name).casefold()] for name in lacking
+        }
+        return {
+            found[0]: str(name) for name, found in fits.items() if len(found) == 1 and found[0] not in named
+        }
 
 
 class CellError(ValueError):

@@ -6,7 +6,7 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 import polars as pl
 
-from jaxdrift.tables.options import CellError
+from jaxdrift.tables.options import CellError, Options
 
 # JSON's rarer keys, and their cells, are two columns of lists. No file can name a column so.
 RARE_NAMES, RARE_CELLS = "\0names", "\0cells"
@@ -30,6 +30,11 @@ class Raw(NamedTuple):
         return f"{self.origin}, {self.unit} {self.lines[error.row]}, column {error.column!r}: {error}".lstrip(
             ", "
         )
+
+    def spelled(self, options: Options) -> "Raw":
+        """With its columns named as `options` name them."""
+        names = options.spellings(self.frame.columns)
+        return self._replace(frame=self.frame.rename(names)) if names else self
 
     def head(self, rows: int) -> "Raw":
         if rows >= len(self.frame):

@@ -78,7 +78,7 @@ class Source:
 
     def _raw(self, heads: int | None = None) -> Iterator[Raw]:
         if self._held is not None:
-            yield from self._held
+            yield from (raw.spelled(self.options) for raw in self._held)
             return
         for part in self.parts:
             for raw in raw_pieces(part.path, self.options, self.notes, heads):
@@ -87,7 +87,9 @@ class Source:
                     for name, value in part.partition.items()
                     if name not in raw.frame.columns
                 ]
-                yield raw._replace(frame=raw.frame.with_columns(added)) if added else raw
+                yield (raw._replace(frame=raw.frame.with_columns(added)) if added else raw).spelled(
+                    self.options
+                )
 
     def known(self) -> Known:
         """For reading another table of the same streams."""

@@ -10,11 +10,12 @@ import polars as pl
 
 from jaxdrift.tables.cells import kinds as cells
 from jaxdrift.tables.cells.numbers import decimal_mark
-from jaxdrift.tables.cells.times import TimeFormat, parse_times, time_format
+from jaxdrift.tables.cells.times import TimeFormat, look_like_serial_dates, parse_times, time_format
 from jaxdrift.tables.options import CellError, Options, TooLittleError
 from jaxdrift.tables.raw import RARE_CELLS, RARE_NAMES, Notes
 from jaxdrift.tables.roles.infer import Roles, infer_roles, some
 from jaxdrift.tables.roles.known import Known
+from jaxdrift.tables.roles.names import DATE, named_like
 from jaxdrift.tables.roles.samples import is_numbers
 from jaxdrift.tables.roles.time_column import choose_time
 
@@ -198,6 +199,9 @@ def _time_format(column: pl.Series, sampled: Any, kind: str, options: Options, k
             column.name, 0, f"{column.dtype} is not a time; choose another column with --time, or --time none"
         )
     numbers = sampled if is_numbers(sampled) else None if kind == "dates" else np.zeros(0)
+    serial = earlier.kind == "serial" if earlier else not known.running and named_like(DATE, column.name)
+    if serial and numbers is not None and look_like_serial_dates(numbers):
+        return TimeFormat("serial")
     # Before roles were stored, dates in digits were read as numbers, and a checkpoint's times must stay comparable.
     digits = earlier.kind == "digits" if earlier else not known.running
     return time_format(column, numbers, options.date_order or (earlier and earlier.order), digits)

@@ -37,9 +37,9 @@ def get(url):
 class Daemon:
     """It may be stopped and started again, at the same address."""
 
-    def __init__(self, *arguments):
+    def __init__(self, *arguments, listen="--web.listen-address"):
         address = f"127.0.0.1:{free_port()}"
-        self.url, self.arguments = f"http://{address}", [*arguments, f"--web.listen-address={address}"]
+        self.url, self.arguments = f"http://{address}", [*arguments, f"{listen}={address}"]
 
     def start(self):
         self.process = subprocess.Popen(self.arguments, stderr=subprocess.DEVNULL)
@@ -92,7 +92,7 @@ def alertmanager(folder, webhook):
 
 @contextlib.contextmanager
 def stand_in(answer=lambda body: (200, {}), context=None):
-    """Gives its URL and a list of the (headers, body) that it gets. `answer` gives a status, JSON, and any headers."""
+    """Gives its URL and the (headers, body) that it gets. `answer` gives a status, a body, and any headers."""
     requests = []
 
     class Handler(http.server.BaseHTTPRequestHandler):
@@ -104,7 +104,7 @@ def stand_in(answer=lambda body: (200, {}), context=None):
             for header in headers:
                 self.send_header(*header)
             self.end_headers()
-            self.wfile.write(json.dumps(reply).encode())
+            self.wfile.write(reply if isinstance(reply, bytes) else json.dumps(reply).encode())
 
         def log_message(self, *_):
             pass

@@ -140,8 +140,12 @@ def test_an_incident_pages_once_and_resolves_through_crashes_and_outages(tmp_pat
     assert last["source"] == "load" and last["summary"].endswith(", in load")
     assert last["streams"] == "50" and json.dumps(HOSTILE)[:-1] in last["description"]
     alarms = {(alarm["stream"], alarm["index"]): alarm for alarm in map(json.loads, printed)}
-    assert sorted(name for (name, _), alarm in alarms.items() if alarm["change"] == "level up") == sorted(
-        list(series)[:50]
-    )
+    for detector in ("sudden", "level-spread"):
+        risen = [
+            alarm
+            for alarm in alarms.values()
+            if (alarm["change"], alarm["detector"]) == ("level up", detector)
+        ]
+        assert sorted(alarm["stream"] for alarm in risen) == sorted(list(series)[:50])
     status = jd.Monitor.load(tmp_path / "state").status()
     assert status["repeated"].sum() == 0 and status["rows"].n_unique() == 1

@@ -62,6 +62,8 @@ class Graph:
         """The place of `name(*arguments)`. Its type is that of the last argument, unless given."""
         inputs = [self.operations[a] for a in arguments]
         dtype = np.dtype(dtype or (BOOL if name in COMPARISONS else inputs[-1].dtype))
+        if len({each.dtype for each in inputs[name == "select" :]}) > 1:
+            raise TypeError(f"{name} of unlike types")
         if name == "select" and (inputs[0].name == "constant" or arguments[1] == arguments[2]):
             return arguments[1 if inputs[0].value else 2]
         if name in ("convert", "bitcast") and dtype == inputs[0].dtype:

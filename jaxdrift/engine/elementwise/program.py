@@ -109,8 +109,7 @@ def inline(graph: Graph, closed: Any, arguments: Sequence[np.ndarray]) -> list[n
         elif not any(aval.size for aval in avals):
             results = [np.zeros(aval.shape, int) for aval in avals]
         elif name in RULES and not fault and (name in ("concatenate", "pad") or all(a.size for a in arrays)):
-            results = RULES[name](graph, *arrays, **equation.params)
-            results = results if results is None or isinstance(results, list) else [results]
+            results = _translated(graph, name, arrays, equation.params, avals)
         if results is None:  # which matters only if something that is wanted depends on it
             results = [_unsupported(graph, fault or f"`{name}`", aval) for aval in avals]
         for variable, result in zip(equation.outvars, results, strict=True):
@@ -118,6 +117,25 @@ def inline(graph: Graph, closed: Any, arguments: Sequence[np.ndarray]) -> list[n
                 np.broadcast_to(result, variable.aval.shape) if variable.aval.shape else np.asarray(result)
             )
     return [read(atom) for atom in jaxpr.outvars]
+
+
+def _translated(
+    graph: Graph, name: str, arrays: list[np.ndarray], parameters: dict[str, Any], avals: list[Any]
+) -> list[np.ndarray] | None:
+    """A primitive's results by its rule. None unless they have the types and the shapes that the jaxpr states."""
+    stated = {"result_type": avals[0].dtype} if name == "dot_general" else {}
+    try:
+        results = RULES[name](graph, *arrays, **parameters, **stated)
+    except (TypeError, ValueError, IndexError):  # a form that the rule was not written for
+        return None
+    if results is None:
+        return None
+    results = results if isinstance(results, list) else [results]
+    fits = len(results) == len(avals) and all(
+        np.shape(result) == aval.shape and all(graph.dtype(place) == aval.dtype for place in np.ravel(result))
+        for result, aval in zip(results, avals, strict=True)
+    )
+    return results if fits else None
 
 
 def _fault(aval: Any) -> str | None:

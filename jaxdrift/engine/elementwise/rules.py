@@ -27,18 +27,23 @@ def _like(graph: Graph, a: np.ndarray, value: Any) -> np.ndarray:
 
 
 def _plain(name: str) -> Rule:
-    def rule(graph: Graph, *arrays: np.ndarray, **_: Any) -> np.ndarray:
-        # Only `pow` takes mixed types: a float to a whole power.
-        dtype = graph.dtype(arrays[0].flat[0])
+    def rule(graph: Graph, *arrays: np.ndarray, out_dtype: Any = None, **_: Any) -> np.ndarray:
+        # Otherwise only `pow` takes mixed types: a float to a whole power.
+        dtype = graph.dtype(arrays[0].flat[0]) if out_dtype is None else out_dtype
         return graph.each(name, *(graph.each("convert", a, dtype=dtype) for a in arrays))
 
     return rule
 
 
+def _index(graph: Graph, a: np.ndarray) -> np.ndarray:
+    """In a type that holds any place in an array, which a byte does not."""
+    return graph.each("convert", a, dtype=np.int32) if graph.dtype(a.flat[0]).itemsize < 4 else a
+
+
 def _select_n(graph: Graph, which: np.ndarray, *cases: np.ndarray) -> np.ndarray:
     if graph.dtype(which.flat[0]).kind == "b":
         return graph.each("select", which, cases[-1], cases[0])
-    chosen = cases[0]
+    which, chosen = _index(graph, which), cases[0]
     for number, case in enumerate(cases[1:], 1):
         chosen = graph.each("select", graph.each("ge", which, _like(graph, which, number)), case, chosen)
     return chosen
@@ -106,10 +111,15 @@ def _extreme_index(better: str) -> Rule:
     return rule
 
 
-def _dot(graph: Graph, a: np.ndarray, b: np.ndarray, *, dimension_numbers: Any, **_: Any) -> Any:
+def _dot(
+    graph: Graph, a: np.ndarray, b: np.ndarray, *, dimension_numbers: Any, result_type: Any, **_: Any
+) -> Any:
     (left, right), batches = dimension_numbers
     if batches[0] or len(left) != 1:
         return None
+    if np.dtype(result_type).itemsize < max(graph.dtype(each.flat[0]).itemsize for each in (a, b)):
+        return None  # XLA chooses where it rounds
+    a, b = (graph.each("convert", each, dtype=result_type) for each in (a, b))
     a, b = np.moveaxis(a, left[0], -1), np.moveaxis(b, right[0], -1)
     products = graph.each("mul", a.reshape(*a.shape[:-1], *[1] * (b.ndim - 1), -1), b)
     return _reduction("add")(graph, products, axes=(products.ndim - 1,))
@@ -118,7 +128,7 @@ def _dot(graph: Graph, a: np.ndarray, b: np.ndarray, *, dimension_numbers: Any, 
 def _broadcast(graph: Graph, a: np.ndarray, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
     sizes = np.ones(len(shape), int)
     sizes[list(broadcast_dimensions)] = a.shape
-    return np.broadcast_to(a.reshape(sizes), shape)
+    return np.broadcast_to(a.transpose(np.argsort(broadcast_dimensions)).reshape(sizes), shape)
 
 
 def _pad(graph: Graph, a: np.ndarray, fill: np.ndarray, *, padding_config: Any) -> np.ndarray | None:
@@ -136,7 +146,7 @@ def _dynamic_slice(graph: Graph, a: np.ndarray, *starts: np.ndarray, slice_sizes
 
 def _written(graph: Graph, a: np.ndarray, new: np.ndarray, start: Any, combine: str | None) -> np.ndarray:
     """`a` with `new` at its rows from `start`, or as it is if they are not all there."""
-    a = a.copy()
+    a, start = a.copy(), _index(graph, start)
     for i in range(len(a) - len(new) + 1):
         here, old = graph.each("eq", start, _like(graph, start, i)), a[i : i + len(new)]
         old[...] = graph.each("select", here, graph.each(combine, old, new) if combine else new, old)
@@ -150,7 +160,8 @@ def _clamp(graph: Graph, low: np.ndarray, a: np.ndarray, high: np.ndarray) -> np
 def _dynamic_update(graph: Graph, a: np.ndarray, new: np.ndarray, *starts: np.ndarray) -> np.ndarray | None:
     if not a.ndim or a.shape[1:] != new.shape[1:]:
         return None
-    start = _clamp(graph, _like(graph, starts[0], 0), starts[0], _like(graph, starts[0], len(a) - len(new)))
+    start = _index(graph, starts[0])
+    start = _clamp(graph, _like(graph, start, 0), start, _like(graph, start, len(a) - len(new)))
     return _written(graph, a, new, start, None)
 
 

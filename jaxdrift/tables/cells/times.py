@@ -10,6 +10,7 @@ from jaxdrift.tables.cells.numbers import is_missing, parse_numbers
 from jaxdrift.tables.options import CellError
 
 MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+SERIAL_1970 = 25_569  # a spreadsheet's number for 1970-01-01
 _UNCLEAR = "it is not clear which is the day and which the month; give --date-order dmy, mdy or ymd"
 _DATE = (
     r"^(?:[a-z]{3,9},? )??(?<a>\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?(?<mark>[-/. ]) ?(?<b>\d{1,2}|[a-z]{3,9})"
@@ -57,10 +58,16 @@ def look_like_digit_dates(numbers: np.ndarray, shortest: int = 8) -> bool:
     return not from_digits(pl.Series(whole[:: max(1, len(whole) // 5000)])).null_count()
 
 
+def look_like_serial_dates(numbers: np.ndarray) -> bool:
+    """Whether all could be a spreadsheet's count of days, from 1970 to 2064."""
+    known = numbers[np.isfinite(numbers)]
+    return len(known) > 0 and SERIAL_1970 <= known.min() <= known.max() < 60_000
+
+
 class TimeFormat(NamedTuple):
     """How a time column is written, so that every piece of it is read alike."""
 
-    kind: str  # "dates", "digits" or "numbers"
+    kind: str  # "dates", "digits", "serial" or "numbers"
     zoned: bool = False
     order: str | None = None  # of dates in digits that end with the year
     size: float = 0  # of a typical number
@@ -98,6 +105,11 @@ def parse_times(column: pl.Series, form: TimeFormat, decimal: str) -> pl.Series:
             if zoned
             else column.cast(pl.Datetime("us"))
         )
+    if form.kind == "serial":
+        days = (parse_numbers(column, decimal)[0] if column.dtype == pl.String else column).cast(pl.Float64)
+        days = days.set(~days.is_between(1, 10**5).fill_null(False), None) - SERIAL_1970
+        # To the second, since a cell that is written with a few decimals holds no more.
+        return ((days * 86_400).round().cast(pl.Int64) * 10**6).cast(pl.Datetime("us"))
     if form.kind == "numbers":
         return _from_numbers(
             parse_numbers(column, decimal)[0] if column.dtype == pl.String else column, form.size

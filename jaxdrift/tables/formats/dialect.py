@@ -99,6 +99,14 @@ def _is_setting(rows: list[list[str]]) -> bool:
     return False
 
 
+def _names_one_column(cells: list[str]) -> bool:
+    """Whether one of the first `cells` is a header: a word before any number, and no code such as "4+"."""
+    words = itertools.takewhile(lambda cell: not is_data([cell]).any(), cells[:3])
+    return any(
+        is_header([cell], []) and not cell.strip()[:1].isdigit() and cells.count(cell) == 1 for cell in words
+    )
+
+
 def _titles(rows: list[list[str]], width: int) -> int:
     """How many of the first rows are a title or comments."""
     for count, cells in enumerate(rows[:-1]):
@@ -120,7 +128,8 @@ def _titles(rows: list[list[str]], width: int) -> int:
             is_header(row, rows[count + 2 + i :]) for i, row in enumerate(rows[count + 1 : count + 4])
         )
         if width == 1:
-            title = alone and header_follows and is_data([row[0] for row in rows]).sum() > len(rows) / 2
+            title = alone and _names_one_column([row[0] for row in rows[count + 1 :]])
+            title = title and is_data([row[0] for row in rows]).sum() > len(rows) / 2
         else:
             title = (alone or len(cells) != width) and (header_follows or alone or cells[0].startswith("#"))
         if not title:

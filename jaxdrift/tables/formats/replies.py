@@ -41,6 +41,8 @@ def _prometheus(reply: dict[str, Any], notes: Notes) -> Raw:
         raise ValueError(f"it is an error from Prometheus: {reply.get('error')}")
     for warning in reply.get("warnings", ()):
         notes.add(f"Prometheus warned, so the reply may be partial: {warning}")
+    if reply.get("isPartial") is True:
+        notes.add("VictoriaMetrics marked the reply as partial")
     series = []
     for each in reply.get("data", reply)["result"]:
         points = each.get("values") or ([each["value"]] if "value" in each else [])

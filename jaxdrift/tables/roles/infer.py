@@ -136,6 +136,7 @@ def _frame_keys(search: KeySearch, texts: list[str]) -> list[str]:
     ]
 
 
+@np.errstate(invalid="ignore")  # of the difference between two infinities
 def infer_roles(
     columns: Columns, options: Options, known: Known = NOTHING_KNOWN, *, frame: bool = False
 ) -> Roles:

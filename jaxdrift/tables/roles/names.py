@@ -22,6 +22,8 @@ DESCRIPTION = re.compile(r"(.* )?(units?|description|type|help)")
 STATUS = re.compile(
     r"is .*|(.* )?(status|state|level|severity|result|outcome|verdict|alert|alarm|anomaly|flag)"
 )
+PERIOD = re.compile(r"(.* )?(version|build|release|commit|sha|revision|phase|stage|message|msg|note|comment)")
+DATE = re.compile(r"(.* )?(date|datetime|datum|fecha)( .*)?")
 PLACE_IN_EPOCH = re.compile(r"(mini ?)?batch( .*)?")
 PART = re.compile(r"gpu|core|cpu|rank|node|device|worker|shard|sensor|channel|port")
 VALUE = re.compile(r"(metric |data )?value")

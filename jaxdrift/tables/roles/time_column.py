@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jaxdrift.tables.cells.times import look_like_digit_dates
+from jaxdrift.tables.cells.times import look_like_digit_dates, look_like_serial_dates
 from jaxdrift.tables.options import Options
 from jaxdrift.tables.roles.known import Known
-from jaxdrift.tables.roles.names import CLOCK, EPOCH, ID, STAMP, TIME_NAMES, named_like
+from jaxdrift.tables.roles.names import CLOCK, DATE, EPOCH, ID, STAMP, TIME_NAMES, named_like
 from jaxdrift.tables.roles.samples import Columns, is_dates, is_numbers
 
 
@@ -19,6 +19,8 @@ def _is_epoch(values: np.ndarray) -> bool:
 
 def is_timelike(name: str, values: np.ndarray, first: bool) -> bool:
     """Whether the numbers are times since 1970, or dates as digits."""
+    if named_like(DATE, name) and look_like_serial_dates(values):
+        return True
     if not (len(values) and values[-1] > 1e5):
         return False
     steps = np.diff(values[np.isfinite(values)])
@@ -38,10 +40,16 @@ def _is_measured(name: str, values: np.ndarray) -> bool:
     steps = np.diff(values)
     if name.lower() == "date":
         return bool((steps < 0).any() and (values < 1e4).any())
-    if name.lower() not in ("time", "time_ms") or len(values) < 20 or values.max() >= 1e8:
+    if (
+        name.lower() not in ("time", "time_ms", "step", "epoch", "ts")
+        or len(values) < 20
+        or values.max() >= 1e8
+    ):
         return False
     gaps, lag = np.diff(np.unique(values)), len(values) // 10
     shuffled_steps = len(gaps) > 0 and np.isclose(gaps, np.median(gaps)).mean() > 0.9
+    if name.lower() in ("step", "epoch", "ts"):  # in any order of its rows, a table has as many for each step
+        shuffled_steps = shuffled_steps and np.ptp(np.unique(values, return_counts=True)[1][:-1]) == 0
     advancing = abs(np.sign(values[lag:] - values[:-lag]).mean()) > 0.8
     return bool(
         (steps < 0).mean() > 0.25 and not advancing and (name.lower() == "time_ms" or not shuffled_steps)
@@ -61,6 +69,7 @@ def _finer_clock(epochs: np.ndarray, others: Columns) -> str | None:
     return None
 
 
+@np.errstate(invalid="ignore")
 def choose_time(columns: Columns, options: Options, known: Known, remarks: list[str]) -> str | None:
     if options.time is not None:
         return None if options.time == "none" else options.time
@@ -88,7 +97,9 @@ def choose_time(columns: Columns, options: Options, known: Known, remarks: list[
         ):
             remarks.append(f"{finer!r} is the time (--time)")
             return finer
-        if _is_measured(name, values) and not (known.running and name.lower() == "time"):
+        if _is_measured(name, values) and not (
+            known.running and name.lower() in ("time", "step", "epoch", "ts")
+        ):
             remarks.append(f"{name!r} holds small numbers out of order, so it is not the time (--time)")
         elif name not in known.watched:
             return name
