@@ -78,7 +78,7 @@ class Alertmanager:
             digest = hashlib.blake2b(source.encode(errors="replace"), digest_size=4).hexdigest()
             shown = source if len(source) <= LONGEST_LABEL else f"{source[:LONGEST_LABEL]}... {digest}"
             self._labels = {"source": shown} | self._labels
-        urls = list(url) if isinstance(url, list | tuple) and url else [url]
+        urls: list[Any] = list(url) if isinstance(url, list | tuple) and url else [url]
         self._servers = [Server("Alertmanager", each, TIMEOUT) for each in dict.fromkeys(urls)]
         self._sent_at = 0.0
         self.unreached: dict[str, Exception] = {}
