@@ -23,6 +23,7 @@ from jaxdrift.inference.locate import Location, locate
 from jaxdrift.inference.permutation import PermutationTest, permutation_test
 from jaxdrift.inference.segment import Segmentation, segment
 from jaxdrift.twosample.binning import Binning, MarginalBinning, RandomProjectionBinning
+from jaxdrift.twosample.combined import Combined
 from jaxdrift.twosample.estimator import Estimator
 from jaxdrift.twosample.ks import KS
 from jaxdrift.twosample.mmd import MMD
@@ -42,7 +43,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "ADWIN", "DDM", "EDDM", "FHDDM", "HDDDM", "HDDMA", "HDDMW", "KS", "KSWIN", "LDD", "MMD", "Binning",
-    "CalibrationWarning", "Comparison", "Detector", "Estimator", "KNNDivergence", "KdqTree", "LevelSpread",
+    "CalibrationWarning", "Combined", "Comparison", "Detector", "Estimator", "KNNDivergence", "KdqTree", "LevelSpread",
     "Location", "MarginalBinning", "MeanTTest", "ModelMonitor", "MomentTrees", "Monitor", "PageHinkley",
     "PermutationTest", "RandomProjectionBinning", "RandomTrees", "Result", "Segmentation", "Signal",
     "SlidingWindow", "State", "adjust_pvalues", "calibrate", "compare", "explain", "leaf", "locate",

@@ -14,6 +14,7 @@ from jaxdrift.detectors.mean_t_test import MeanTTest
 from jaxdrift.detectors.page_hinkley import PageHinkley
 from jaxdrift.detectors.sliding_window import SlidingWindow
 from jaxdrift.twosample.binning import MarginalBinning, RandomProjectionBinning
+from jaxdrift.twosample.combined import Combined
 from jaxdrift.twosample.estimator import Estimator
 from jaxdrift.twosample.ks import KS
 from jaxdrift.twosample.mmd import MMD
@@ -45,6 +46,7 @@ ESTIMATORS: dict[str, type[Estimator]] = {
     "ldd": LDD,
     "knn-divergence": KNNDivergence,
     "ks": KS,
+    "combined": Combined,
 }
 CLASSES = {kind.__name__: kind for kind in (*DETECTORS.values(), *ESTIMATORS.values())}
 _NAMES = {kind: name for name, kind in DETECTORS.items()} | {LevelShift: "level-shift"}

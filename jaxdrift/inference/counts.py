@@ -4,8 +4,13 @@ A permutation only decides how many of each value fall on the first side. Those 
 drawn directly, at a cost that does not grow with the rows.
 """
 
+from collections.abc import Callable, Iterator
+
 import numpy as np
 
+from jaxdrift.inference.sequential import Hits, Tally, drive
+
+LARGEST_ROUND = 1024
 MOST_CELLS = 256  # a column with more distinct numbers is tested at this many quantiles
 
 
@@ -40,7 +45,7 @@ class CountTest:
         self.totals = np.bincount(cells)
         first = np.bincount(cells[: self.split], minlength=len(self.totals))
         self.observed = self._distances(first[None])[0]
-        self.drawn = self.reached = 0
+        self.tally = Tally.zeros(1)
 
     def _distances(self, first: np.ndarray) -> np.ndarray:
         """Times the product of the sides' sizes, which keeps them whole numbers, so that ties are exact."""
@@ -57,12 +62,15 @@ class CountTest:
 
     def pvalue(self, permutations: int, stop_after: int) -> float:
         """Draw until there are `permutations`, or `stop_after` have reached the distance. A later call carries on."""
-        while self.drawn < permutations and self.reached < stop_after:
-            size = min(permutations - self.drawn, max(2 * stop_after, self.drawn), 1024)
-            draws = self._draws(size)
-            reached = self.reached + np.cumsum(self._distances(draws) >= self.observed)
-            size = min(size, int(np.searchsorted(reached, stop_after)) + 1)
-            self.drawn, self.reached = self.drawn + size, int(reached[size - 1])
-        return (
-            stop_after / self.drawn if self.reached == stop_after else (1 + self.reached) / (1 + self.drawn)
-        )
+
+        def draw(_: np.ndarray) -> Hits:
+            drawn = int(self.tally.drawn[0])
+            size = min(permutations - drawn, max(2 * stop_after, drawn), LARGEST_ROUND)
+            return Hits((self._distances(self._draws(size)) >= self.observed)[None, None, None], size)
+
+        def rounds() -> Iterator[Callable[[np.ndarray], Hits]]:
+            while self.tally.drawn[0] < permutations:
+                yield draw
+
+        drive(self.tally, rounds(), stop_after)
+        return float(self.tally.pvalues(stop_after)[0, 0])

@@ -13,10 +13,11 @@ from jaxdrift._core.parameters import check_number, is_traced
 from jaxdrift._core.precision import real
 from jaxdrift._core.randomness import Seed
 from jaxdrift.engine.fleet import padded
-from jaxdrift.inference.arrangements import PILOT, block_of_rows
+from jaxdrift.inference.arrangements import PILOT, Blocks
 from jaxdrift.inference.dependence import block_lengths, check_block_length
 from jaxdrift.inference.ends import end_change, with_end
-from jaxdrift.inference.traced import TracedWindows
+from jaxdrift.inference.sequential import Plan
+from jaxdrift.inference.traced import TracedWindows, check_traceable
 from jaxdrift.inference.windows import (
     Windows,
     as_windows,
@@ -119,10 +120,13 @@ def locate(
 
     permutations, ends = int(permutations), margin is MARGIN
     if traced:
-        windows = TracedWindows(estimator, values, seed, block_length, 0, mesh)
+        check_traceable(block_length, mesh)
+        windows = TracedWindows(estimator, values, seed, Blocks.of(length, int(block_length or 1)))
         both = curves(windows.estimator, windows.values, windows.key, windows.arrangements(PILOTS, PILOT))
         curve, baseline, index = _peak(estimator, both, int(margin), jnp)
-        found = windows.null(search_statistics, jax.lax.stop_gradient(baseline), permutations, stop_after)
+        found = windows.null(
+            search_statistics, jax.lax.stop_gradient(baseline), Plan(permutations, stop_after)
+        )
         pvalue = found.pvalue if permutations else jnp.full(count, jnp.nan)
         if ends and (block_length or 1) == 1:
             pvalue, index = with_end(
@@ -142,7 +146,7 @@ def locate(
     )
     for group, (rows, block) in by_size(sizes, lengths):
         read = functools.partial(lambda part, group: kept_rows(values, whole, group[part]), group=group)
-        batch = Windows(estimator, read, (len(group), rows, features), seed, mesh, block_of_rows(rows, block))
+        batch = Windows(estimator, read, (len(group), rows, features), seed, mesh, Blocks.of(rows, block))
         split, pvalue[group], distances, drawn[group] = _search(batch, permutations, int(margin), stop_after)
         for part in batch.parts if ends and block == 1 else ():
             pvalue[group[part]], split[part] = with_end(
@@ -174,6 +178,6 @@ def _search(
     if not permutations:
         return split, np.nan, curve, 0
     found = windows.null(
-        search_statistics, lambda part, batch: padded(baseline[part], batch), permutations, stop_after
+        search_statistics, lambda part, batch: padded(baseline[part], batch), Plan(permutations, stop_after)
     )
     return split, found.pvalue, curve, found.drawn

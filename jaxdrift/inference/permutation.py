@@ -1,23 +1,25 @@
 """Permutation tests of two samples."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.sharding import Mesh
 
 from jaxdrift._core.parameters import check_number, is_traced
 from jaxdrift._core.precision import real
 from jaxdrift._core.randomness import Seed
-from jaxdrift.inference.arrangements import block_of_rows
 from jaxdrift.inference.dependence import block_lengths, check_block_length
-from jaxdrift.inference.traced import TracedWindows
-from jaxdrift.inference.windows import Windows, as_windows, by_size, checked_stop, kept_rows, whole_rows
+from jaxdrift.inference.designs import Labels
+from jaxdrift.inference.request import Request, checked_request
+from jaxdrift.inference.sequential import Null, Plan
+from jaxdrift.inference.traced import TracedWindows, check_traceable
+from jaxdrift.inference.windows import Windows, as_windows, by_size, checked_stop, whole_rows
 from jaxdrift.twosample.estimator import Estimator
-from jaxdrift.twosample.kernels import split_statistics
-from jaxdrift.twosample.mmd import MMD
 
 NULL_LIMIT = 2**28
 
@@ -27,11 +29,13 @@ class PermutationTest:
     """The result of `permutation_test`. With many tests, each field has a leading axis of tests.
 
     Attributes:
-        statistic: The estimator's distance between the sides.
+        statistic: The estimator's distance between the sides, or your own statistic.
         pvalue: (1 + the permutations whose distance is at least as large) / (1 + permutations).
         dropped: Rows left out of both sides together, for holding a missing value.
         null: With `keep_null=True`, the permutations' distances; otherwise None. Those not drawn are NaN.
         permutations: How many the test took, which with `stop_after` may be fewer than were allowed.
+            An exact test counts every arrangement, the observed one too.
+        parts: With `Combined`, a dict from each part's name to its own p-value, which does not allow for the others.
     """
 
     statistic: Any
@@ -39,6 +43,7 @@ class PermutationTest:
     dropped: Any
     null: Any = None
     permutations: Any = None
+    parts: Any = None
 
 
 jax.tree_util.register_dataclass(PermutationTest)
@@ -55,10 +60,18 @@ def permutation_test(
     mesh: Mesh | None = None,
     stop_after: int | None = None,
     block_length: int | str | None = None,
+    statistic: Callable[[Array, Array], Any] | None = None,
+    alternative: str | None = None,
+    paired: bool = False,
+    strata: tuple[Any, Any] | None = None,
+    groups: tuple[Any, Any] | None = None,
 ) -> PermutationTest:
     """Test whether two samples come from one distribution. The rows, or their blocks, must be exchangeable if so.
 
     It works inside `jit`, `vmap` and `grad`. Rows cannot be left out there, so a test with a missing value gives NaN.
+
+    With `statistic`, `paired`, `strata`, `groups` or `Combined`, a test that has no more arrangements than
+    `permutations` takes each of them once, and its p-value is exact.
 
     Args:
         x: (rows,), (rows, features) or (tests, rows, features). Rows with NaN or infinity are left out.
@@ -74,13 +87,18 @@ def permutation_test(
             the L-th drawn, the p-value is `stop_after` / L. It is exactly valid.
         block_length: For rows that depend on their neighbours, permute blocks of this many. "auto" chooses it for each
             test, and takes 1 where rows seem independent.
+        statistic: In place of an estimator, any JAX function of the two samples that returns one number. Outside `jit`
+            it is given float64.
+        alternative: For `statistic`: "greater", "less", or "two-sided", the default, which doubles the smaller p-value.
+        paired: Row i of `x` belongs with row i of `y`, and only those two swap. A missing value leaves out its pair.
+        strata: The labels of the rows of `x`, and those of `y`. Rows change sides only within a label.
+        groups: Labels likewise. The rows of a label change sides together; with `paired`, they swap together.
 
     Example:
         >>> import jaxdrift as jd
         >>> float(jd.permutation_test(range(20), range(100, 120), permutations=99).pvalue)
         0.01
     """
-    estimator = MMD() if estimator is None else estimator
     check_number("permutations", permutations, "[0, 1e9]", whole=True)
     permutations, stop_after = int(permutations), checked_stop(stop_after)
     if hasattr(x, "columns") and hasattr(y, "columns") and list(x.columns) != list(y.columns):
@@ -100,64 +118,100 @@ def permutation_test(
             f"the limit is {NULL_LIMIT:,} statistics"
         )
     check_block_length(block_length, first.shape[1] + second.shape[1])
+    labels = Labels.checked(tests, (first.shape[1], second.shape[1]), paired, strata, groups, block_length)
+    request = checked_request(
+        estimator, statistic, alternative, Plan(permutations, stop_after, keep_null=keep_null)
+    )
+    request = dataclasses.replace(request, flat=axes == 1, seed=seed)
     if is_traced((first, second, estimator, seed)):
-        values, split = (
-            (jnp if is_traced((first, second)) else np).concatenate([first, second], axis=1),
-            first.shape[1],
-        )
-        traced = TracedWindows(estimator, values, seed, block_length, split, mesh)
-        found = traced.null(split_statistics, jnp.int32(split), permutations, stop_after)
-        fields = (
-            found.observed,
-            found.pvalue,
-            traced.missing,
-            found.statistics if keep_null else None,
-            found.drawn,
-        )
+        check_traceable(block_length, mesh)
+        found, dropped = _traced(first, second, labels, request, int(block_length or 1))
     else:
-        fields = _on_host(
-            first, second, estimator, permutations, seed, keep_null, mesh, stop_after, block_length, axes == 3
-        )
-    return PermutationTest(*(a if axes == 3 or a is None else a[0] for a in fields))
+        with jax.enable_x64(statistic is not None or jax.enable_x64.value):
+            found, dropped = _on_host(first, second, labels, request, block_length, mesh)
+    parts = {name: found.parts[:, number] for number, name in enumerate(request.parts)}
+    result = PermutationTest(
+        found.observed, found.pvalue, dropped, found.statistics, found.drawn, parts or None
+    )
+    return result if axes == 3 else jax.tree.map(lambda field: field[0], result)
+
+
+def _traced(first: Any, second: Any, labels: Labels, request: Request, block_length: int) -> tuple[Null, Any]:
+    values = (jnp if is_traced((first, second)) else np).concatenate([first, second], axis=1)
+    if any((codes != codes[:1]).any() for codes in labels.of_each_test()):
+        raise ValueError("inside jit or vmap, all tests must have the same strata and groups")
+    rows, design = labels.design(0, np.arange(values.shape[1]), block_length)
+    job = request.job(design, len(rows), labels.split)
+    windows = TracedWindows(
+        job.estimator, values if labels.plain else values[:, rows], request.seed, job.design
+    )
+    found = windows.null(job.kernel, job.extra(windows.arrangements), job.plan, 1 + len(request.parts))
+    undrawn = ((0, 0), (0, request.plan.permutations - job.plan.permutations))
+    null = jnp.pad(found.statistics, undrawn, constant_values=jnp.nan) if job.plan.keep_null else None
+    pvalue = jnp.where(jnp.isnan(found.observed), jnp.nan, found.pvalue)
+    return found._replace(pvalue=pvalue, statistics=null), windows.missing
+
+
+def _usable_rows(first: np.ndarray, second: np.ndarray, paired: bool) -> np.ndarray:
+    """Which rows of x and then of y each test keeps, (tests, rows)."""
+    wholes = [whole_rows(first), whole_rows(second)]
+    for name, whole in zip("xy", wholes, strict=True):
+        if not whole.any(axis=1).all():
+            where = f" in test {whole.any(axis=1).argmin()}" if len(whole) > 1 else ""
+            raise ValueError(f"{name} is empty{where}: every row holds a missing value")
+    if paired:
+        wholes = [wholes[0] & wholes[1]] * 2
+        if not wholes[0].any(axis=1).all():
+            raise ValueError("every pair of a test holds a missing value")
+    return np.hstack(wholes)
 
 
 def _on_host(
     first: np.ndarray,
     second: np.ndarray,
-    estimator: Estimator,
-    permutations: int,
-    seed: Seed,
-    keep_null: bool,
-    mesh: Mesh | None,
-    stop_after: int | None,
+    labels: Labels,
+    request: Request,
     block_length: Any,
-    many: bool,
-) -> Any:
-    (tests, _, features), wholes = first.shape, (whole_rows(first), whole_rows(second))
-    sizes = [whole.sum(axis=1) for whole in wholes]
-    for name, size in zip("xy", sizes, strict=True):
-        if not size.all():
-            where = f" in test {size.argmin()}" if many else ""
-            raise ValueError(f"{name} is empty{where}: every row holds a missing value")
+    mesh: Mesh | None,
+) -> tuple[Null, np.ndarray]:
+    """Tests that share a design run together."""
+    tests, _, features = first.shape
+    usable = _usable_rows(first, second, labels.paired)
+    sizes = [usable[:, : labels.split].sum(axis=1), usable[:, labels.split :].sum(axis=1)]
 
-    def read(chosen: np.ndarray) -> np.ndarray:
-        return np.concatenate(
-            [kept_rows(side, whole, chosen) for side, whole in zip((first, second), wholes, strict=True)],
-            axis=1,
-        )
+    def read(chosen: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+        both = np.concatenate([first[chosen], second[chosen]], axis=1)
+        if rows is not None:
+            return both[:, rows]
+        return both if usable[chosen].all() else both[usable[chosen]].reshape(len(chosen), -1, features)
 
     lengths = np.full(tests, 1 if isinstance(block_length, str) else int(block_length or 1))
-    for group, (n1, _) in by_size(*sizes) if isinstance(block_length, str) else ():
-        lengths[group] = block_lengths(read(group), n1)
-    statistic, pvalue, drawn = np.empty(tests, real()), np.empty(tests), np.empty(tests, int)
-    null = np.empty((tests, permutations), real()) if keep_null else None
-    for group, (n1, n2, length) in by_size(*sizes, lengths):
-        shape, blocks = (len(group), n1 + n2, features), block_of_rows(n1 + n2, length, n1)
-        windows = Windows(estimator, lambda part, group=group: read(group[part]), shape, seed, mesh, blocks)  # type: ignore[misc]
-        found = windows.null(
-            split_statistics, lambda *_, n1=n1: np.int32(n1), permutations, stop_after, keep_null
+    for group, (split, _) in by_size(*sizes) if isinstance(block_length, str) else ():
+        lengths[group] = block_lengths(read(group), split)
+    labelled = [np.where(usable, codes, -1) for codes in labels.of_each_test()]
+    patterns = (
+        np.unique(np.hstack(labelled), axis=0, return_inverse=True)[1] if labelled else np.zeros(tests, int)
+    )
+
+    null = np.full((tests, request.plan.permutations), np.nan, real()) if request.plan.keep_null else None
+    parts = np.empty((tests, len(request.parts)))
+    results = Null(np.empty(tests, real()), np.empty(tests), np.empty(tests, int), null, parts)
+    for group, (split, _, length, _) in by_size(*sizes, lengths, patterns):
+        rows, design = labels.design(group[0], np.flatnonzero(usable[group[0]]), length)
+        job = request.job(design, len(rows), split)
+
+        def read_part(part: np.ndarray, group: np.ndarray = group, rows: np.ndarray = rows) -> np.ndarray:
+            return read(group[part], rows if labelled else None)
+
+        windows = Windows(
+            job.estimator, read_part, (len(group), len(rows), features), request.seed, mesh, job.design
         )
-        statistic[group], pvalue[group], drawn[group] = found[:3]
+        extra = job.extra(windows.arrangements)
+        found = windows.null(job.kernel, lambda *_, extra=extra: extra, job.plan, 1 + len(request.parts))
+        results.observed[group] = found.observed
+        results.pvalue[group] = np.where(np.isnan(found.observed), np.nan, found.pvalue)
+        results.drawn[group] = found.drawn
+        parts[group] = found.parts
         if null is not None:
-            null[group] = found.statistics
-    return statistic, pvalue, first.shape[1] + second.shape[1] - sizes[0] - sizes[1], null, drawn
+            null[group, : job.plan.permutations] = found.statistics
+    return results, (~usable).sum(axis=1)

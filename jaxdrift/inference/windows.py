@@ -4,7 +4,7 @@ import copy
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,9 +18,9 @@ from jaxdrift.engine.devices import compiled, flat_mesh, on_cpu
 from jaxdrift.engine.fleet import padded
 from jaxdrift.engine.progress import progress
 from jaxdrift.engine.threads import spread
-from jaxdrift.inference.arrangements import NULL, SHUFFLE, random_places
+from jaxdrift.inference.arrangements import NULL, SHUFFLE, Design
+from jaxdrift.inference.sequential import TAILS, Hits, Null, Plan, Tally, drive, reaching
 from jaxdrift.twosample.estimator import Estimator, on_host, traits_of
-from jaxdrift.twosample.pvalues import reaching, sequential_pvalues
 
 DESCRIPTOR_LIMIT = 2**30  # bytes, for one window
 
@@ -105,11 +105,13 @@ def chunk_size(estimator: Estimator, rows: int, permutations: int, stop_after: i
     return -(-permutations // (-(-permutations // most) or 1))
 
 
-class Null(NamedTuple):
-    observed: Any
-    pvalue: Any
-    drawn: Any
-    statistics: Any
+def _rounds(chunks: int, stop_after: int | None) -> Iterator[range]:
+    """The chunks of each round. Later rounds are longer, to keep the cores busy."""
+    done = 0
+    while done < chunks:
+        numbers = range(done, min(done + max(1, done // 3), chunks) if stop_after else chunks)
+        yield numbers
+        done = numbers.stop
 
 
 class Windows:
@@ -127,9 +129,9 @@ class Windows:
         shape: tuple[int, int, int],
         seed: Seed,
         mesh: Mesh | None,
-        blocks: np.ndarray,
+        design: Design,
     ) -> None:
-        self.blocks = blocks
+        self.design = design
         self.count, self.rows, features = shape
         self.size = size = max(check_size(estimator, self.rows, features), 8 * self.rows * features)
         self.prepare, estimator = on_host(estimator, self.count)
@@ -144,80 +146,64 @@ class Windows:
 
     def arrangements(self, count: int, *path: int) -> np.ndarray:
         """The observed places of the shuffled rows, then `count` random ones."""
-        places = random_places(self.key, path, count, self.blocks)
-        single = self.blocks[-1] == self.rows - 1  # and so random in any order of the columns
-        return np.vstack([self.shuffle.astype(np.int32), places if single else places[:, self.shuffle]])
+        places = self.design.on_host(self.key, path, count)
+        return np.vstack(
+            [self.shuffle.astype(np.int32), places if self.design.free else places[:, self.shuffle]]
+        )
 
     def null(
         self,
         function: Callable[..., Any],
         extra: Callable[[np.ndarray, int], Any],
-        permutations: int,
-        stop_after: int | None = None,
-        keep: bool = False,
+        plan: Plan,
+        statistics: int = 1,
     ) -> Null:
-        """The observed statistics of `function`, and where they stand among up to `permutations` others.
+        """The observed `statistics` of `function`, and where they stand among those of the design's arrangements.
 
         `extra` gives the function's last argument, from some windows and the size of their batch. With `stop_after`,
-        permutations are drawn in stages, and windows that are decided leave the batch.
+        arrangements are drawn in rounds, and windows that are decided leave the batch.
         """
-        chunk, usual = (
-            chunk_size(self.estimator, self.rows, permutations, stop_after),
-            traits_of(self.estimator).chunk,
-        )
-        chunks, stage = -(-permutations // (chunk or 1)) or 1, copy.copy(self)
-        if stop_after:  # most of a full batch would soon be padding
-            stage.batch = min(self.batch, usual // 128)
-        observed, (reached, drawn) = np.empty(self.count, real()), np.zeros((2, self.count), int)
-        statistics = np.full((self.count, permutations), np.nan, real()) if keep else None
-        done, active = 0, np.arange(self.count)
-        while done < chunks and len(active):
-            # Later stages are longer, to keep the cores busy.
-            numbers = range(done, min(done + max(1, done // 3), chunks) if stop_after else chunks)
+        chunk = chunk_size(self.estimator, self.rows, plan.permutations, plan.stop_after)
+        stage = copy.copy(self)
+        if plan.stop_after:  # most of a full batch would soon be padding
+            stage.batch = min(self.batch, traits_of(self.estimator).chunk // 128)
+        observed = np.empty(self.count, real())
+        kept = np.full((self.count, plan.permutations), np.nan, real()) if plan.keep_null else None
+        steps = chunk if plan.stop_after else 1  # a test that cannot stop needs only each chunk's total
+
+        def draw(numbers: range, active: np.ndarray) -> Hits:
             times = functools.lru_cache(2)(
-                lambda number: jax.device_put(self.arrangements(chunk, NULL, number))
+                lambda n: jax.device_put(self.arrangements(chunk, NULL, numbers[n]))
             )
-            found = np.zeros(
-                (len(numbers), self.count, chunk if stop_after else 1), bool if stop_after else np.int32
-            )
+            shape = (self.count, statistics, len(TAILS[plan.alternative]), len(numbers), steps)
+            counts = np.zeros(shape, bool if plan.stop_after else np.int32)
 
-            def collect(
-                step: int,
-                part: np.ndarray,
-                result: np.ndarray,
-                numbers: range = numbers,
-                found: np.ndarray = found,
-            ) -> None:
-                first = numbers[step] * chunk
-                null = result[:, 1 : 1 + max(0, permutations - first)]
-                hits = reaching(result[:, 0], null)
-                found[step, part, : hits.shape[1]] = hits if stop_after else hits.sum(axis=1, keepdims=True)
+            def collect(n: int, part: np.ndarray, result: np.ndarray) -> None:
+                first = numbers[n] * chunk
+                result = result.reshape(len(part), -1, statistics).swapaxes(1, 2)
+                null = result[..., 1 : 1 + plan.permutations - first]
+                hits = reaching(result[..., 0], null, plan.alternative)
+                hits = hits if plan.stop_after else hits.sum(axis=3, keepdims=True)
+                counts[part, :, :, n, : hits.shape[3]] = hits
                 if first == 0:
-                    observed[part] = result[:, 0]
-                if statistics is not None:
-                    statistics[part, first : first + chunk] = null
-
-            def arguments(
-                step: int, part: np.ndarray, numbers: range = numbers, times: Any = times
-            ) -> tuple[Any, Any]:
-                return times(numbers[step]), extra(part, stage.batch)
+                    observed[part] = result[:, 0, 0]
+                if kept is not None:
+                    kept[part, first : first + chunk] = null[:, 0]
 
             stage.parts = stage._in_parts(active)  # noqa: SLF001
             if len(stage.parts) > 1:
-                times(done)  # once, before every thread asks for it
-            stage.each(function, len(numbers), arguments, collect)
-            counts = reached[active, None] + np.cumsum(
-                found[:, active].swapaxes(0, 1).reshape(len(active), -1), axis=1
-            )
-            done, most = numbers.stop, stop_after or permutations + 1
-            stopped = counts[:, -1] >= most
-            drawn[active] = np.where(
-                stopped, numbers.start * chunk + 1 + (counts < most).sum(axis=1), permutations
-            )
-            reached[active], active = np.minimum(counts[:, -1], most), active[~stopped]
-        if statistics is not None:
-            statistics[np.arange(permutations)[None] >= drawn[:, None]] = np.nan
-        return Null(observed, sequential_pvalues(reached, drawn, stop_after), drawn, statistics)
+                times(0)  # once, before every thread asks for it
+            stage.each(function, len(numbers), lambda n, part: (times(n), extra(part, stage.batch)), collect)
+            drawn = min(numbers.stop * chunk, plan.permutations) - numbers.start * chunk
+            return Hits(counts[active].reshape(len(active), *shape[1:3], -1)[..., :drawn], drawn)
+
+        tally = Tally.zeros(self.count, statistics, plan.alternative)
+        rounds = _rounds(-(-plan.permutations // (chunk or 1)) or 1, plan.stop_after)
+        drive(tally, (functools.partial(draw, numbers) for numbers in rounds), plan.stop_after)
+        if kept is not None:
+            kept[np.arange(plan.permutations)[None] >= tally.drawn[:, None]] = np.nan
+        pvalues = tally.pvalues(plan.stop_after, plan.exact)
+        return Null(observed, pvalues[:, 0], tally.drawn, kept, pvalues[:, 1:])
 
     def each(
         self,
@@ -262,8 +248,8 @@ class Windows:
         windows = self.read(part)[:, self.shuffle]
         if traits_of(self.estimator).ranked:
             windows = _dense_ranks(windows)
-        elif type(self.estimator).__module__.startswith("jaxdrift."):
-            # Ours ignore an offset, so one is removed while the values still have all their digits.
+        elif traits_of(self.estimator).ignores_offset:
+            # The offset is removed while the values still have all their digits.
             windows = windows.astype(np.float64, copy=False)
             windows = windows - np.median(windows[:, :15], axis=1, keepdims=True)
         loaded = np.empty(windows.shape, real())

@@ -33,9 +33,14 @@ class Estimator(Parameters):
     # `Traits` describes these.
     _order: ClassVar[int] = 1
     _ranked: ClassVar[bool] = False
+    _uses_order: ClassVar[bool] = False
     _chunk: ClassVar[int] = 1024
     _longest_curve: ClassVar[int] = 5000
     _way_out: ClassVar[str] = "take a subsample, or use MMD(random_features=512)"
+
+    @property
+    def _ignores_offset(self) -> bool:
+        return type(self).__module__.startswith("jaxdrift.")
 
     def describe(self, window: Array, key: Array) -> Any:
         """The descriptor, any pytree, of the finite rows `window` (rows, features)."""
@@ -96,6 +101,8 @@ class Traits(NamedTuple):
 
     order: int  # with no drift the distance shrinks like (1 / n1 + 1 / n2) ** (order / 2)
     ranked: bool  # whether only the order of each feature's values matters, so that ranks may stand in
+    ignores_offset: bool  # whether a constant may be taken from each feature, to keep more digits
+    uses_order: bool  # whether the order of the rows within a side matters
     chunk: int  # permutations in one call
     longest_curve: int  # the longest window for `locate`, where a curve costs more than linear time
     way_out: str  # advice for a window that is too large
@@ -104,7 +111,13 @@ class Traits(NamedTuple):
 def traits_of(estimator: Estimator) -> Traits:
     """The traits that the estimator's class declares."""
     return Traits(
-        estimator._order, estimator._ranked, estimator._chunk, estimator._longest_curve, estimator._way_out
+        order=estimator._order,
+        ranked=estimator._ranked,
+        ignores_offset=estimator._ignores_offset,
+        uses_order=estimator._uses_order,
+        chunk=estimator._chunk,
+        longest_curve=estimator._longest_curve,
+        way_out=estimator._way_out,
     )
 
 

@@ -103,7 +103,8 @@ class MMD(Estimator):
         if self.scales > 1 or self.unbiased or self.random_features is not None:
             return super()._statistics(windows, key, times, split)
         rows = times.shape[1]
-        size, width = split.astype(float), 32 * -(-rows // (32 * STRIPS))
+        size = (times < split).sum(axis=1, keepdims=True).astype(float)
+        width = 32 * -(-rows // (32 * STRIPS))
         signs = jnp.where(times < split, 1 / size, -1 / (rows - size))
         # Cut here, since XLA would cut them again for every window.
         strips = [(i, signs[:, i:], signs[:, i : i + width]) for i in range(0, rows, width)]

@@ -52,6 +52,7 @@ class MomentTrees(Binning):
     skip: float = static(0.0, "[0, 1)")
 
     _ranked = True
+    _uses_order = True
     _chunk = 128
     _way_out = "take a subsample, or use fewer cuts"
 
@@ -80,6 +81,8 @@ class MomentTrees(Binning):
         return lax.map(lambda d: lax.map(lambda one: self._distance(d, one, split), times), descriptors)
 
     def _distance(self, descriptor: Candidates, times: Array, split: Array) -> Array:
+        first = times.min()  # not 0 where whole groups have changed the sides' sizes
+        times, split = times - first, split - first
         skipped = (times >= split * (1 - self.skip)) & (times < split)
         leaves = members(*self._grow(descriptor, times, ~skipped))
         return Binning.compare(self, leaves, (times < split).astype(float)[None])[0]

@@ -1,4 +1,4 @@
-"""p-values from permutations, and their correction for many tests."""
+"""Correcting p-values for many tests."""
 
 from typing import Any
 
@@ -8,23 +8,6 @@ from jaxdrift._core.arrays import as_numbers
 from jaxdrift._core.parameters import check_choice
 
 METHODS = ("bh", "by", "holm", "bonferroni")
-
-
-def reaching(observed: Any, null: Any, xp: Any = np) -> Any:
-    """Which of `null` (tests, permutations) reach `observed` (tests,). `xp` is NumPy or JAX's.
-
-    Statistics that are equal on paper differ in their last bits, so those within a tolerance tie.
-    """
-    scale = xp.maximum(xp.abs(observed), xp.abs(null).sum(axis=1) / max(null.shape[1], 1))
-    tolerance = (3e-5 if null.dtype == np.float32 else 1e-11) * scale
-    return ~(null < (observed - tolerance)[:, None])
-
-
-def sequential_pvalues(reached: Any, drawn: Any, stop_after: int | None, xp: Any = np) -> Any:
-    """From how many of the permutations `drawn` reached the statistic (Besag and Clifford, 1991)."""
-    return xp.where(
-        reached == (stop_after or -1), reached / xp.maximum(drawn, 1), (1 + reached) / (1 + drawn)
-    )
 
 
 def adjust_pvalues(pvalues: Any, method: str = "bh") -> np.ndarray:
