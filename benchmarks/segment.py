@@ -1,6 +1,6 @@
 """`segment` on real series, on noise, and beside ruptures and skchange: python -m benchmarks.segment [PYTHON]
 
-PYTHON is one that has both rivals.
+PYTHON is one that has both rivals. Targets: an F1 of 0.77 on the real series, and of 0.58 on real latency.
 """
 
 import json
@@ -9,6 +9,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 from scipy.signal import lfilter
 
 import jaxdrift as jd
@@ -69,6 +70,20 @@ def real_series():
     return {name: np.loadtxt(folder / f"{name}.csv", skiprows=1) for name in marks}, marks
 
 
+def latency_series():
+    """Each series of round trips, with lost probes as gaps, and the rows that were marked."""
+    for path in sorted((data_folder() / "rtt").glob("*.csv.gz")):
+        frame = pl.read_csv(path, infer_schema_length=None)
+        values = frame["rtt"].cast(float).to_numpy()
+        yield np.where(values > 0, values, np.nan), np.flatnonzero(frame["cp"].to_numpy())
+
+
+def pooled_scores(pairs):
+    """Precision, recall and F1 over all `pairs` of marked and found rows."""
+    hits, marks, found = np.sum([(matched(a, b), len(a), len(b)) for a, b in pairs], axis=0)
+    return hits / found, hits / marks, 2 * hits / (marks + found)
+
+
 def unchanged(count, rows, seed=0):
     random, shape = np.random.default_rng(seed), (count, rows)
     yield "Gaussian", random.normal(size=shape)
@@ -115,6 +130,10 @@ if __name__ == "__main__":
                 library = "skchange" if name in ("PELT", "MovingWindow") else "ruptures"
                 rows.append([f"{library} {name}", score(found), f"{theirs:.1f}", f"{theirs / took:.1f}"])
     print_table(["Method", "F1 on the real series", "1,000 series of 1,000 rows, s", "Times ours"], rows)
+    scores = pooled_scores((marked, jd.segment(x).indices) for x, marked in latency_series())
+    print_table(
+        ["On real latency", "Precision", "Recall", "F1"], [["`segment`", *(f"{s:.2f}" for s in scores)]]
+    )
     shares = [
         [
             (name, np.mean([len(each) > 0 for each in jd.segment(x[..., None]).indices]))

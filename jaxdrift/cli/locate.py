@@ -15,20 +15,42 @@ from jaxdrift.cli.output import listed, notify, put, write
 from jaxdrift.detectors.catalogue import ESTIMATORS
 from jaxdrift.inference.compare import STOP_AFTER, as_features, check_reachable
 from jaxdrift.inference.dependence import dependence_note
+from jaxdrift.inference.each import changes_of_each, is_label, label_column
 from jaxdrift.inference.locate import MARGIN
 from jaxdrift.inference.locate import locate as find
 from jaxdrift.inference.segment import segment
 from jaxdrift.tables.folders import open_table
 from jaxdrift.tables.inputs import in_file
 from jaxdrift.tables.options import Options
+from jaxdrift.tables.table import Table
 
 FEW_ROWS = 20  # too few for a tree to split, and for the usual margin to leave much to search
-_ALL = Annotated[
-    bool, typer.Option("--all", help="Find every change of level or trend, allowing for dependence.")
-]
+_MORE = {
+    "every": Annotated[
+        bool,
+        typer.Option("--all", help="Find every change of level, trend or spread, allowing for dependence."),
+    ],
+    "each": Annotated[
+        bool, typer.Option("--each", help="Find every change of each column or key by itself.")
+    ],
+    "label": Annotated[
+        str | None,
+        typer.Option(
+            metavar="COLUMN",
+            help="With --each, the column that names the rows, such as a commit. [default: found]",
+        ),
+    ],
+    "min_change": Annotated[
+        str | None,
+        typer.Option(
+            metavar="SHARE", help="With --all or --each, ignore changes below this share, such as 5%."
+        ),
+    ],
+    "block_length": shared.BlockLength,
+}
 
 
-@shared.option_group("more", {"every": _ALL, "block_length": shared.BlockLength}, dict)
+@shared.option_group("more", _MORE, dict)
 @shared.reads_tables
 def locate(
     file: Annotated[
@@ -51,16 +73,28 @@ def locate(
 ) -> None:
     """Find when a table changed."""
     block_length = shared.block_length_of(more["block_length"])
-    if more["every"] and (estimator or settings or permutations or block_length not in (None, "auto")):
+    if more["every"] and more["each"]:
         raise ValueError(
-            "--all has its own model of the rows, so it takes no --estimator, --set, --permutations or blocks"
+            "--all takes the columns together and --each takes them one by one: give one of the two"
+        )
+    flag = "--all" if more["every"] else "--each" if more["each"] else None
+    if more["min_change"] and not flag:
+        raise ValueError("--min-change needs --all or --each")
+    if more["label"] and not more["each"]:
+        raise ValueError("--label needs --each")
+    min_change = shared.share("--min-change", more["min_change"] or "0")
+    if flag and (estimator or settings or permutations or block_length not in (None, "auto")):
+        raise ValueError(
+            f"{flag} has its own model of the rows, so it takes no --estimator, --set, --permutations or blocks"
         )
     permutations = permutations or max(199, 2 * check_reachable(level, None) + 1)
     check_reachable(level, permutations)
-    frame, times = _read(file, reading)
-    if more["every"]:
-        changed = _print_all(file, frame, times, level, seed or 0, form)
+    if more["each"]:
+        changed = _print_each(file, reading, more["label"], level, seed or 0, min_change, form)
+    elif more["every"]:
+        changed = _print_all(file, *_read(file, reading), level, seed or 0, min_change, form)
     else:
+        frame, times = _read(file, reading)
         window = as_features(frame)
         default = "moment-trees" if window.size <= 100_000 else "random-projection-binning"
         few = len(window) < FEW_ROWS
@@ -85,18 +119,24 @@ def locate(
         raise typer.Exit(1)
 
 
-def _read(file: Path, reading: Options) -> tuple[pl.DataFrame, pl.Series | None]:
-    """The columns and the times, in order."""
+def _in_order(file: Path, reading: Options) -> Table:
     source = open_table([file], dataclasses.replace(reading, use="table"))
     table = source.whole()
     print_notes(file, source.notes)
+    if not table.time or (np.diff(table.clock()) >= 0).all():
+        return table
+    notify(f"{file}: its rows are out of order, and are sorted by time")
+    return dataclasses.replace(table, frame=table.frame[np.argsort(table.clock(), kind="stable")])
+
+
+def _read(file: Path, reading: Options) -> tuple[pl.DataFrame, pl.Series | None]:
+    """The columns and the times, in order."""
+    table = _in_order(file, reading)
     frame = table.frame
-    if table.time and (np.diff(table.clock()) < 0).any():
-        notify(f"{file}: its rows are out of order, and are sorted by time")
-        frame = frame[np.argsort(table.clock(), kind="stable")]
     if any(frame.get_column(key).alias("").n_unique() > 1 for key in table.keys):
         notify(
-            f"{file}: all its streams are taken as one table, with {listed(table.keys)} among the features",
+            f"{file}: all its streams are taken as one table, with {listed(table.keys)} among the features; "
+            "--each takes them one by one",
             "warning",
         )
     names = [name for name in frame.columns if name != table.time]
@@ -134,13 +174,61 @@ def _print_one(index: int, pvalue: float, times: pl.Series | None, level: float,
 
 
 def _print_all(
-    file: Path, frame: pl.DataFrame, times: pl.Series | None, level: float, seed: int, form: str
+    file: Path,
+    frame: pl.DataFrame,
+    times: pl.Series | None,
+    level: float,
+    seed: int,
+    min_change: float,
+    form: str,
 ) -> bool:
     # One column's gaps are skipped; in a table they are filled in and marked, so that no row is lost.
-    series = frame.to_numpy() if frame.dtypes == [pl.Float64] else as_features(frame)
-    indices = in_file(file, segment, series, level, seed=seed).indices
+    as_given = frame.dtypes == [pl.Float64] or min_change > 0
+    if as_given and set(frame.dtypes) != {pl.Float64}:
+        raise ValueError(
+            f"{file}: --min-change needs columns of numbers alone; choose them with --value, or use --each"
+        )
+    series = frame.to_numpy() if as_given else as_features(frame)
+    indices = in_file(file, segment, series, level, seed=seed, min_change=min_change).indices
     found = pl.DataFrame({"index": indices} | ({} if times is None else {"time": times.gather(indices)}))
     if form == "table":
         put(f"{len(found)} change(s), at level {level:g}; each index is the first row after one, from 0.\n")
+    write(found, form)
+    return len(found) > 0
+
+
+def _print_each(
+    file: Path, reading: Options, label: str | None, level: float, seed: int, min_change: float, form: str
+) -> bool:
+    # A table of samples leaves out text that never repeats, as a commit's does, unless it is asked for.
+    asked = (
+        (label,)
+        if label
+        else tuple(filter(is_label, open_table([file], dataclasses.replace(reading, use="table")).names))
+    )
+    asked = tuple(
+        name
+        for name in asked
+        if name not in (reading.time, *reading.stream, *reading.exclude, *reading.value)
+    )
+    table = _in_order(file, dataclasses.replace(reading, category=reading.category + asked))
+    if not table.numbers:
+        raise ValueError(f"{file}: it has no column of numbers")
+    texts = [name for name in table.keys + table.texts if name not in reading.stream]
+    label = label or label_column(table.frame, texts, table.time)
+    keys = list(reading.stream) or [name for name in texts if name != label and name not in asked]
+    if keys and not reading.stream:
+        notify(f"{file}: there is a series for each {listed(keys)}; --stream and --label choose otherwise")
+    column = table.frame.get_column
+    marks = {mark: column(name) for mark, name in (("time", table.time), ("label", label)) if name}
+    found, short = changes_of_each(
+        list(map(column, keys)), list(map(column, table.numbers)), marks, level, seed, min_change
+    )
+    if short:
+        notify(f"{file}: too short to search: {listed(short)}", "warning")
+    if form == "table":
+        put(
+            f"{len(found)} change(s), at level {level:g} for each series; an index is its first row after one.\n"
+        )
     write(found, form)
     return len(found) > 0

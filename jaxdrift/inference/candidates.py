@@ -6,6 +6,8 @@ import numpy as np
 
 SHORTEST = 3  # rows in a segment
 FENCE = 3.5  # deviations from a running median, beyond which a row is an outlier
+WILD_MOVES = 6  # those of three outliers; in a long series, 2% of the moves
+WILD = 10.0  # times the next largest move, at which they are clipped
 PLAUSIBLE = 2.5  # deviations, for the contrast at a candidate
 
 
@@ -18,6 +20,14 @@ class Series(NamedTuple):
 
     def take(self, chosen: np.ndarray) -> "Series":
         return Series(*(a[chosen] for a in self))
+
+    def part(self, lane: int, first: int, last: int) -> "Series":
+        """Some rows of one series."""
+        return Series(
+            self.values[lane, None, :, first:last],
+            self.places[lane, None, first:last],
+            np.array([last - first]),
+        )
 
     @property
     def present(self) -> np.ndarray:
@@ -35,9 +45,13 @@ def _running_median(values: np.ndarray) -> np.ndarray:
 def _moves(values: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Differences of consecutive rows less their mean, and their deviation with the largest clipped."""
     moves, count = np.diff(values, axis=2, prepend=values[..., :1]), present.sum(axis=2, keepdims=True) - 1
-    moves = (moves - moves.sum(axis=2, keepdims=True) / count) * present
+    # A few wild moves would swell the mean so far that clipping at a multiple of it left them wild.
+    rank = moves.shape[2] - 1 - min(max(WILD_MOVES, moves.shape[2] // 50), moves.shape[2] // 2)
+    usual = np.partition(np.abs(moves), rank, axis=2)[..., rank, None]
+    limit = np.where(usual > 0, WILD * usual, np.inf)
+    moves = (moves - np.clip(moves, -limit, limit).sum(axis=2, keepdims=True) / count) * present
     moves[..., 0] = 0
-    sizes = np.abs(moves)
+    sizes = np.minimum(np.abs(moves), limit)
     for _ in range(2):
         typical = sizes.sum(axis=2, keepdims=True) / count
         sizes = np.minimum(sizes, 4 * typical)
@@ -49,7 +63,8 @@ def cleaned(series: Series) -> Series:
     values = series.values - np.median(
         series.values[..., :: max(1, series.values.shape[2] // 32)], axis=2, keepdims=True
     )
-    values /= np.abs(values).max(axis=2, keepdims=True) + 1e-300
+    size = np.abs(_running_median(values)).max(axis=2, keepdims=True)
+    values /= np.where(size > 0, size, np.abs(values).max(axis=2, keepdims=True) + 1e-300)
     values /= _moves(values, series.present)[1] / np.sqrt(2)
     middle = _running_median(values)
     values = np.clip(values, middle - FENCE, middle + FENCE)

@@ -85,11 +85,21 @@ def _plain(series: Series, edges: list[int], wanders: bool) -> list[int]:
     return edges
 
 
-def refined(series: Series, cuts: np.ndarray, phi: float, lines: bool) -> np.ndarray:
-    """The changes, as places in the series as it was given."""
+def hardly_sloping(series: Series, cuts: list[int]) -> bool:
+    """Whether the slopes of the segments explain too little of the series for a person to see them."""
+    values, places = series.values[0, :, : series.lengths[0]], series.places[0].astype(float)
+    explained = 0.0
+    for first, last in itertools.pairwise([0, *cuts, values.shape[1]]):
+        part = values[:, first:last]
+        explained += part.var(axis=1).sum() * (last - first) - _line_residuals(part, places[first:last])[-1]
+    return bool(explained < VISIBLE * (values**2).sum())
+
+
+def refined(series: Series, cuts: np.ndarray, phi: float, lines: bool) -> list[int]:
+    """The first row after each change."""
     edges, wanders = [0, *cuts.tolist(), int(series.lengths[0])], phi > WANDERS
     if phi < 0.5:  # with more dependence, the jump from one row to the next places a change better
         edges = _merged(series, edges) if lines else edges
         for at in range(1, len(edges) - 1):
             edges[at] = _best_cut(series, edges[at - 1], edges[at + 1], lines)[0]
-    return series.places[0, (_plain(series, edges, wanders) if lines or wanders else edges)[1:-1]]
+    return (_plain(series, edges, wanders) if lines or wanders else edges)[1:-1]

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,9 +12,13 @@ from jaxdrift._core.randomness import Seed, host_generator
 from jaxdrift.engine.threads import spread
 from jaxdrift.inference.candidates import SHORTEST, Series, candidates, cleaned
 from jaxdrift.inference.partitions import Fit, Sums
-from jaxdrift.inference.refinement import refined
+from jaxdrift.inference.pruning import large_steps, plain_steps
+from jaxdrift.inference.refinement import WANDERS, hardly_sloping, refined
+from jaxdrift.inference.stretches import SHORTEST_STRETCH, spread_cuts
 from jaxdrift.inference.windows import as_windows, whole_rows
 
+WALKS = 0.9  # the noise's coefficient from which the moves of a series are its course, and say nothing of its spread
+SPREAD_SHARE = 0.2  # of `level`, for changes of spread
 BATCH = 2**17  # numbers worked on at once
 STARTS = (
     (0.0, False),
@@ -37,17 +41,19 @@ class Segmentation:
     dropped: Any
 
 
-def segment(series: Any, level: float = 0.05, *, seed: Seed = 0) -> Segmentation:
-    """Find every change in the level or the trend of a series, or of a table's features together.
+def segment(series: Any, level: float = 0.05, *, seed: Seed = 0, min_change: float = 0.0) -> Segmentation:
+    """Find every change in the level, the trend or the spread of a series, or of a table's features together.
 
     Each series is fitted as steps and as lines, with noise that may depend on its past or wander, and the fit that
     explains it best for its number of changes is kept. So a steady trend, or a random walk, is not cut up. A doubtful
-    result must also stand out among those of the same rows in random orders.
+    result must also stand out among those of the same rows in random orders. Where the noise doubles or halves,
+    that is a change, and each stretch is fitted by itself.
 
     Args:
         series: (rows,), (rows, features) or (series, rows, features), in time order. Rows with NaN are left out.
         level: The most chance of reporting any change in independent noise.
         seed: An int or a JAX key.
+        min_change: Report only changes that move a level by this share of what it was, such as 0.05.
 
     Example:
         >>> import numpy as np, jaxdrift as jd
@@ -56,6 +62,7 @@ def segment(series: Any, level: float = 0.05, *, seed: Seed = 0) -> Segmentation
         [100, 200]
     """
     check_number("level", level, "(0, 1)")
+    check_number("min_change", min_change, "[0, inf)")
     values, axes = as_windows("series", series)
     if is_traced((values, seed)):
         raise ValueError(
@@ -76,10 +83,12 @@ def segment(series: Any, level: float = 0.05, *, seed: Seed = 0) -> Segmentation
             order, np.minimum(np.arange(order.shape[1])[None], lengths[some, None] - 1), axis=1
         )
         rows = np.take_along_axis(values[some].astype(float).swapaxes(1, 2), places[:, None], axis=2)
-        for number, indices in zip(
-            some, _changes(Series(rows, places, lengths[some]), level, seed), strict=True
-        ):
-            found[number] = indices
+        batch = Series(rows, places, lengths[some])
+        for lane, fitted in enumerate(_level_cuts(batch, level, seed)):
+            one = batch.part(lane, 0, batch.lengths[lane])
+            edges = _by_own_noise(one, fitted, level, seed)
+            edges = large_steps(one.values[0], edges, min_change) if min_change else edges
+            found[some[lane]] = one.places[0, edges[1:-1]]
 
     spread(work, range(0, len(usable), step), per_core=1)
     dropped = values.shape[1] - lengths
@@ -109,21 +118,57 @@ def _fitted(series: Series, level: float) -> tuple[np.ndarray, Fit, np.ndarray, 
     )
 
 
-def _changes(raw: Series, level: float, seed: Seed) -> list[np.ndarray]:
+class _Fitted(NamedTuple):
+    cuts: list[int]
+    steps: bool  # whether the segments are flat, and do not trend or wander
+    walks: bool
+
+
+def _level_cuts(raw: Series, level: float, seed: Seed) -> list[_Fitted]:
+    """The changes of level or trend in each series, taking its noise to be the same throughout."""
     series = cleaned(raw)
     places, fit, lines, gain = _fitted(series, level)
     found = []
     for number, cuts in enumerate(fit.cuts):
         one = series.take(np.array([number]))
+        phi = fit.phi[number].max()
         real = cuts.any() and (
             _plainly_ordered(one) or _stands_out(raw.take(np.array([number])), gain[number], level, seed)
         )
-        found.append(
-            refined(one, places[number, cuts], fit.phi[number].max(), lines[number])
-            if real
-            else np.zeros(0, int)
-        )
+        rows = refined(one, places[number, cuts], phi, lines[number]) if real else []
+        flat = not lines[number] or hardly_sloping(one, rows)
+        found.append(_Fitted(rows, steps=flat and phi <= WANDERS, walks=phi >= WALKS))
     return found
+
+
+def _by_own_noise(series: Series, whole: _Fitted, level: float, seed: Seed) -> list[int]:
+    """One series' edges, from 0 to its length, once the noise may differ between stretches."""
+    values = series.values[0]
+    rows = values.shape[1]
+    values = values - values[:, :1]
+    values /= np.abs(values).max(axis=1, keepdims=True) + 1e-300
+    edges = [0, *whole.cuts, rows]
+    edges = plain_steps(values, edges) if whole.steps and whole.cuts else edges
+    if whole.walks:
+        return edges
+    # A step dates a change of noise that comes with it far better than the noise does.
+    nearest = {
+        cut: min(edges[1:-1], key=lambda edge: abs(edge - cut), default=cut)
+        for cut in spread_cuts(values, SPREAD_SHARE * level)
+    }
+    borders = sorted(
+        {edge if abs(edge - cut) < SHORTEST_STRETCH // 2 else cut for cut, edge in nearest.items()}
+    )
+    if not borders:
+        return edges
+    edges, kept = [0], set(borders)
+    for first, last in itertools.pairwise([0, *borders, rows]):
+        if last - first >= 2 * SHORTEST:
+            fitted = _level_cuts(series.part(0, first, last), level * (last - first) / rows, seed)[0]
+            edges += [first + cut for cut in fitted.cuts]
+            kept.update(() if fitted.steps else (first + cut for cut in fitted.cuts))
+        edges.append(last)
+    return plain_steps(values, edges, kept)
 
 
 def _plainly_ordered(series: Series) -> bool:

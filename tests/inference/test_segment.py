@@ -3,7 +3,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxdrift as jd
-from benchmarks.segment import f1, real_series, stepping, unchanged
+from benchmarks.segment import f1, latency_series, pooled_scores, real_series, stepping, unchanged
 
 
 def test_steps_are_found_alone_or_in_a_batch_with_gaps_and_in_any_units():
@@ -47,7 +47,7 @@ def test_the_plot_marks_each_change():
 def test_the_score_on_real_series(data_folder):
     series, marks = real_series()
     assert np.mean([f1(marks[name], []) for name in marks]) == pytest.approx(0.689, abs=0.001)
-    assert np.mean([f1(marks[name], jd.segment(x).indices.tolist()) for name, x in series.items()]) >= 0.73
+    assert np.mean([f1(marks[name], jd.segment(x).indices.tolist()) for name, x in series.items()]) >= 0.77
 
 
 def test_a_real_change_in_a_table_seldom_brings_a_false_one():
@@ -55,3 +55,39 @@ def test_a_real_change_in_a_table_seldom_brings_a_false_one():
     tables[:, 700:, 2] += 3
     counts = np.array([len(each) for each in jd.segment(tables).indices])
     assert counts.min() == 1 and (counts > 1).mean() < 0.12
+
+
+def found_once(series, place, slack):
+    return np.mean(
+        [len(a) == 1 and abs(a[0] - place) <= slack for a in jd.segment(series[..., None]).indices]
+    )
+
+
+@pytest.mark.parametrize("wild", [1e4, -1e15])
+def test_an_outlier_hides_no_step(wild):
+    series = np.random.default_rng(0).normal(size=(20, 100)) + 3 * (np.arange(100) >= 50)
+    series[np.arange(20), np.linspace(0, 99, 20).astype(int)] = wild
+    assert found_once(series, 50, 3) >= 0.95
+
+
+@pytest.mark.parametrize(("deviation", "step"), [(0.1, 0), (10, 0), (4, 8)])
+def test_a_change_of_spread_is_one_change(deviation, step):
+    later = np.arange(300) >= 100
+    series = np.random.default_rng(0).normal(step * later, np.where(later, deviation, 1), (40, 300))
+    assert found_once(series, 100, 3) >= 0.85
+
+
+def test_a_quiet_stretch_is_judged_by_its_own_noise():
+    series = np.random.default_rng(0).normal(np.repeat([0, 0, 0.2], 100), np.repeat([1, 0.1, 0.1], 100))
+    assert jd.segment(series).indices.tolist() == pytest.approx([100, 200], abs=3)
+
+
+def test_min_change_is_a_share_of_the_level_before():
+    series = np.random.default_rng(0).normal(np.repeat([100, 103, 120], 60), 0.3)
+    found = [jd.segment(series, min_change=share).indices.tolist() for share in (0, 0.05, 0.5)]
+    assert found == [[60, 120], [120], []]
+
+
+@pytest.mark.slow
+def test_the_score_on_real_latency(data_folder):
+    assert pooled_scores((marks, jd.segment(x).indices) for x, marks in latency_series())[2] >= 0.58
