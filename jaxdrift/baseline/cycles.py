@@ -120,17 +120,20 @@ def learn_cycles(values: np.ndarray, clock: np.ndarray, periods: np.ndarray, int
     clock = np.where(present, clock, clock[:, :1])
     span = clock.max(axis=1) - clock.min(axis=1) + interval
     fine = periods >= FEWEST_ROWS * interval
+    alike = all((a == a[:1]).all() for a in (clock, present, np.where(fine, periods, np.inf).T))
+    distinct = slice(1 if alike else None)
     cycles = []
     for number, period in enumerate(np.where(fine, periods, np.inf)):
-        slot = slot_of(clock, period[:, None], slots_of(number))
-        fold = ((clock - clock[:, :1]) / period[:, None]).astype(np.int64) % FOLDS
+        slot = slot_of(clock[distinct], period[distinct, None], slots_of(number))
+        fold = ((clock[distinct] - clock[distinct, :1]) / period[distinct, None]).astype(np.int64) % FOLDS
         fineness = round(float(np.fmax.reduce(periods[0] / periods[number], initial=0)), 6) or 1.0
-        cycles.append(Phases(slots_of(number), slot, fold, fineness, fine[number] & (span >= 1.95 * period)))
+        possible = fine[number] & (span >= 1.95 * period)
+        cycles.append(Phases(slots_of(number), slot, fold, present[distinct], fineness, possible))
+    rows_of = np.maximum(present.sum(axis=1, keepdims=True), 1)
 
     def mean(a: np.ndarray) -> np.ndarray:
-        return np.cumsum(np.where(present, a, 0), axis=1)[:, -1:] / np.maximum(
-            present.sum(axis=1, keepdims=True), 1
-        )
+        # Unlike a plain sum, a masked one rounds alike however much padding follows a stream's rows.
+        return a.sum(axis=1, keepdims=True, where=present) / rows_of
 
     def tamed(a: np.ndarray, limit: float) -> np.ndarray:
         for _ in range(2):  # the second pass finds what a far larger spike hid
@@ -138,9 +141,8 @@ def learn_cycles(values: np.ndarray, clock: np.ndarray, periods: np.ndarray, int
             a = np.clip(a, -fence, fence)
         return a
 
-    origin = np.array(
-        [np.median(row[kept]) if kept.any() else 0 for row, kept in zip(values, present, strict=True)]
-    )
+    middles = (rows_of - np.array([[1, 0]])) // 2
+    origin = np.nan_to_num(np.take_along_axis(np.sort(values, axis=1), middles, axis=1).mean(axis=1))
     x = np.where(present, values - origin[:, None], 0)
     cleaned = tamed(x, 8 * CLIP)
     for _ in range(2):  # the second pass is on rows clipped around the first one's profile

@@ -3,7 +3,9 @@
 Arrays are (streams, rows). A stream's results depend on its own rows alone.
 """
 
+import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,14 +18,41 @@ LEAST_GAIN = 0.02  # the share of the variance that a cycle must explain
 LEAST_EVIDENCE = 2.5  # the t statistic of that gain
 
 
-class Phases(NamedTuple):
-    """Where each row falls in one cycle."""
+@dataclasses.dataclass
+class Phases:
+    """Where each row falls in one cycle. Streams whose rows all fall alike may share one row of these arrays."""
 
     slots: int
     slot: np.ndarray
     fold: np.ndarray
+    present: np.ndarray
     fineness: float  # the shortest cycle as a share of this one
     possible: np.ndarray  # for each stream: whether its rows cover the cycle twice
+
+    @functools.cached_property
+    def cells(self) -> np.ndarray:
+        """Each row's place in an array (streams, FOLDS, slots)."""
+        streams = np.arange(len(self.possible))[:, None]
+        return streams * (FOLDS * self.slots) + (self.fold * self.slots + self.slot)
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        shape = (len(values), FOLDS, self.slots)
+        return np.bincount(self.cells[: len(values)].ravel(), values.ravel(), np.prod(shape)).reshape(shape)
+
+    @functools.cached_property
+    def counts(self) -> np.ndarray:
+        return self.sums(self.present)
+
+    def smoothed(self, sums: np.ndarray) -> Iterator[np.ndarray]:
+        """By each kernel: the sums without each group, and then with all."""
+        spectra = scipy.fft.rfft(sums)
+        whole = spectra.sum(axis=1, keepdims=True)
+        spectra = np.concatenate([whole - spectra, whole], axis=1)
+        return (scipy.fft.irfft(spectra * kernel, self.slots) for kernel in _kernels(self.slots, self.fineness))
+
+    @functools.cached_property
+    def weights(self) -> list[np.ndarray]:
+        return [np.maximum(weight, 1e-13) for weight in self.smoothed(self.counts)]
 
 
 def slot_of(clock: np.ndarray, period: np.ndarray | float, slots: int) -> np.ndarray:
@@ -49,43 +78,35 @@ def _kernels(slots: int, fineness: float) -> np.ndarray:
     return scipy.fft.rfft(kernels).real
 
 
-def _one_cycle(
-    values: np.ndarray, present: np.ndarray, phases: Phases
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _one_cycle(values: np.ndarray, phases: Phases) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The table, its weight, and the held-out predictions, for `values` that are 0 where not present.
 
     The weight is what the table keeps of the slots' means, from 0 if it is of no use to 1.
     """
-    streams, shape = np.arange(len(values)), (len(values), FOLDS, phases.slots)
-    cell = ((streams[:, None] * FOLDS + phases.fold) * phases.slots + phases.slot).reshape(-1)
-    sums, counts = (
-        np.bincount(cell, a.reshape(-1), np.prod(shape)).reshape(shape) for a in (values, present)
-    )
-    spectra = scipy.fft.rfft(np.stack([sums, counts]))
-    whole = spectra.sum(axis=2, keepdims=True)
-    spectra = np.concatenate([whole - spectra, whole], axis=2)  # without each group, then with all
-
-    best, means = np.full(len(values), -np.inf), np.zeros((len(values), FOLDS + 1, phases.slots))
+    sums = phases.sums(values)
+    counts = np.broadcast_to(phases.counts, sums.shape)
+    best = np.full(len(values), -np.inf)
     kept = np.zeros(len(values))
-    for kernel in _kernels(phases.slots, phases.fineness):
-        total, weight = scipy.fft.irfft(spectra * kernel, phases.slots)
-        smooth = total / np.maximum(weight, 1e-13)
-        agreement, size = (
-            (smooth[:, :-1] * sums).sum(axis=(1, 2)),
-            (smooth[:, :-1] ** 2 * counts).sum(axis=(1, 2)),
-        )
+    means = np.zeros((len(values), FOLDS + 1, phases.slots))
+    for smooth, weight in zip(phases.smoothed(sums), phases.weights, strict=True):
+        smooth /= weight  # noqa: PLW2901 (in place, to stay in the cache)
+        agreement = np.einsum("sfk,sfk->s", smooth[:, :-1], sums)
+        size = np.einsum("sfk,sfk,sfk->s", smooth[:, :-1], smooth[:, :-1], counts)
         # A noisy table does best when it is shrunk toward no cycle.
         shrinkage = np.clip(agreement / np.maximum(size, 1e-300), 0, 1)
         gain = 2 * shrinkage * agreement - shrinkage**2 * size
-        better, best = gain > best, np.maximum(gain, best)
-        means[better], kept[better] = (smooth * shrinkage[:, None, None])[better], shrinkage[better]
+        better = gain > best
+        best = np.maximum(gain, best)
+        means[better] = smooth[better]
+        kept[better] = shrinkage[better]
+    means *= kept[:, None, None]
 
     def by_sector(a: np.ndarray) -> np.ndarray:
-        return a.reshape(len(values), FOLDS * SECTORS, -1).sum(axis=2)
+        return a.reshape(len(a), FOLDS * SECTORS, -1).sum(axis=2)
 
     gains, cells = (
-        by_sector(2 * means[:, :-1] * sums - means[:, :-1] ** 2 * counts),
-        (by_sector(counts) > 0).sum(axis=1),
+        by_sector(means[:, :-1] * (2 * sums - means[:, :-1] * counts)),
+        (by_sector(phases.counts) > 0).sum(axis=1),
     )
     variance = np.maximum((gains**2).sum(axis=1) - best**2 / np.maximum(cells, 1), 0)
     used = (
@@ -94,7 +115,7 @@ def _one_cycle(
         & (best**2 > LEAST_EVIDENCE**2 * variance)
     )
     means[~used] = 0
-    return means[:, -1], kept * used, means[:, :-1].reshape(-1)[cell].reshape(values.shape)
+    return means[:, -1], kept * used, means[:, :-1].reshape(-1).take(phases.cells)
 
 
 def profile_of(values: np.ndarray, present: np.ndarray, cycles: list[Phases]) -> Profile:
@@ -106,11 +127,11 @@ def profile_of(values: np.ndarray, present: np.ndarray, cycles: list[Phases]) ->
             tables.append(np.zeros((len(values), phases.slots)))
             used.append(phases.possible)
             continue
-        table, weight, predicted = _one_cycle(left, present, phases)
+        table, weight, predicted = _one_cycle(left, phases)
         tables.append(table)
         used.append(weight > 0)
         # This table makes up for whatever the earlier ones lack, so their held-out errors are not counted twice.
         held_out += predicted + weight[:, None] * (fitted - held_out)
-        fitted += np.take_along_axis(table, phases.slot, axis=1)
+        fitted += table.take(phases.slot + phases.slots * np.arange(len(table))[:, None])
         left = (values - fitted) * present
     return Profile(tables, np.array(used), held_out)

@@ -1,7 +1,6 @@
 """Setting a threshold for each stream from its own reference."""
 
 import dataclasses
-import math
 import operator
 import warnings
 from collections import defaultdict
@@ -18,12 +17,12 @@ from jaxdrift._core.precision import real
 from jaxdrift._core.randomness import Seed, key_words
 from jaxdrift.baseline.cycles import holiday_of
 from jaxdrift.calibration.blocks import Blocks, choose_blocks
-from jaxdrift.calibration.bootstrap import Bootstrap, tile_size
-from jaxdrift.calibration.search import scale_of, search
-from jaxdrift.calibration.tail import NEARBY, SIMULATED, TRIALS, allowance, extended
+from jaxdrift.calibration.bootstrap import tile_size
+from jaxdrift.calibration.search import scale_of
+from jaxdrift.calibration.tail import NEARBY, SIMULATED
+from jaxdrift.calibration.thresholds import Aim, Tile, by_search, in_one_pass, suit_one_pass
 from jaxdrift.detectors.contract import Detector
 from jaxdrift.detectors.interface import (
-    caution_of,
     check_values,
     fitted,
     fitted_to_residuals,
@@ -32,7 +31,7 @@ from jaxdrift.detectors.interface import (
 )
 from jaxdrift.engine.backends import choose_backend
 from jaxdrift.engine.devices import flat_mesh, on_cpu
-from jaxdrift.engine.fleet import layout_of, padded, per_stream
+from jaxdrift.engine.fleet import layout_of, per_stream
 from jaxdrift.engine.progress import progress
 from jaxdrift.engine.threads import spread
 
@@ -78,14 +77,15 @@ def calibrate(
     """Give each stream the threshold at which it raises one false alarm per `run_length` observations.
 
     The detector runs, restarts included, on a block bootstrap of each stream's reference, and a search
-    sets the leaf that its `threshold_name` names. The promise holds as far as the future without drift
-    resembles the reference. Streams that cannot be calibrated get a `CalibrationWarning`.
+    sets the leaf that its `threshold_name` names; `LevelSpread` mostly needs just one run. The promise holds as
+    far as the future without drift resembles the reference. Streams that cannot be calibrated get a
+    `CalibrationWarning`.
 
     Args:
         detector: Any detector.
         reference: Drift-free data, (time, *streams, *observation). Missing values are left out.
         run_length: The mean number of observations between false alarms, for each stream, up to 1e9.
-            Beyond 5,000 it is extrapolated from shorter simulations, at about twice their cost.
+            Beyond 5,000 it is extrapolated from shorter simulations.
         seed: An int or a JAX key.
         block_length: Observations in a bootstrap block: one number, or one per stream. None chooses it
             from each stream's dependence and cycle.
@@ -197,7 +197,8 @@ def _calibrate_alike(
     mesh: Mesh | None,
 ) -> Calibration:
     """Search at the run length `simulated`, then extend that to `wanted`, with further trials if it is `far`."""
-    scale, threshold = scale_of(fleet), threshold_of(fleet)
+    scale_of(fleet)  # which refuses a detector that cannot be calibrated
+    threshold = threshold_of(fleet)
     key, mesh, name = np.asarray(key_words(seed)), flat_mesh(mesh, local=True), threshold.name
     count, backend = reference.shape[1], "scan"
     if count:  # fitting may give the detector more leaves, and so another kernel
@@ -212,35 +213,28 @@ def _calibrate_alike(
         notes = _unusable(values, sizes, threshold.shortest or SHORTEST[values.ndim - 2])
         tile, known = jax.tree.map(lambda a: a[part], (fleet, hints))
         tile, blocks = _prepare(tile, known, values, sizes)
-        if (notes == "").any():
-            wide, values, sizes, blocks = jax.tree.map(
-                lambda a: padded(a, width), (tile, values, np.maximum(sizes, 1), blocks)
-            )
-            bootstrap = Bootstrap(values, sizes, blocks, key, backend, mesh)
-
-            def simulate(thresholds: np.ndarray, trial: int, length: float) -> np.ndarray:
-                steps = math.ceil(length * simulated)
-                alarms = bootstrap.alarms(_with_leaf(wide, name, thresholds), trial, steps)
-                advance(used * length / threshold.simulated_alarms)
-                return alarms * (length * simulated / steps)
-
-            found = search(scale, width, threshold.simulated_alarms, simulate)
-            strictness = found.strictness
-            if wanted is not None:
-                aim = padded(wanted[part], width)
-                factor = aim * allowance(blocks, sizes, aim) * caution_of(fleet, sizes, aim) / simulated
-                strictness = extended(
-                    scale, found, factor, threshold.simulated_alarms, simulate if far else None
-                )
-            thresholds = np.where(notes == "", scale.threshold(strictness)[:used], getattr(tile, name))
-            tile = _with_leaf(tile, name, thresholds)
-            missed = np.select([found.rate > 2, found.rate < 0.2], ["noisy", "quiet"], "")[:used]
-            notes = np.where(notes == "", missed, notes)
+        left = notes == ""
+        thresholds = np.array(getattr(tile, name), float)
+        rate = np.ones(used)
+        whole = Tile(
+            tile, values, sizes, blocks, Aim(None if wanted is None else wanted[part], simulated, far), key
+        )
+        lanes = np.flatnonzero(left & suit_one_pass(whole))
+        if len(lanes):
+            found, rate[lanes], known_well = in_one_pass(whole.among(lanes))
+            thresholds[lanes[known_well]] = found[known_well]
+            left[lanes[known_well]] = False
+        lanes = np.flatnonzero(left)
+        if len(lanes):
+            thresholds[lanes], rate[lanes] = by_search(whole.among(lanes), width, backend, mesh)
+        tile = dataclasses.replace(tile, **{name: thresholds.astype(real())})
+        notes = np.select([rate > 2, rate < 0.2], ["noisy", "quiet"], notes)
+        advance(used)
         if known.tolerance is not None:
             tile = per_stream(tolerating(tile, known.tolerance, holiday_of(known.cycle)), (used,))
         tiles[first] = Calibration(tile, notes)
 
-    with progress("Calibrating", count * (1 + far * sum(share for _, share in TRIALS))) as advance:
+    with progress("Calibrating", count) as advance:
         spread(work, range(0, count, width), threads=backend == "native" or (mesh is None and on_cpu()))
     if not tiles:
         return Calibration(fleet, np.zeros(0, "U8"))
@@ -251,10 +245,6 @@ def unfitted(fleet: Detector, observation: tuple[int, ...]) -> Detector:
     """The first stream's detector, with the leaves that calibration adds, fitted to nothing."""
     first = jax.tree.map(lambda a: a[:1], fleet)
     return per_stream(fitted(first, np.zeros((1, 0, *observation)), np.ones(1)), (1,))
-
-
-def _with_leaf(fleet: Detector, name: str, values: np.ndarray) -> Detector:
-    return dataclasses.replace(fleet, **{name: values.astype(real())})
 
 
 def _packed(reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

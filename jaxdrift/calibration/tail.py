@@ -29,17 +29,18 @@ def allowance(blocks: Blocks, sizes: np.ndarray, run_length: np.ndarray) -> np.n
     return np.exp(np.minimum(np.where(blocks.period > 1, blocks.period / sizes, dependent), 1.0))
 
 
-def _growth(steepness: np.ndarray, beyond: np.ndarray) -> np.ndarray:
-    """The logarithm of how much longer the run length is when strictness is greater by `beyond`.
+def log_run_length(x: np.ndarray) -> np.ndarray:
+    """Up to a constant, for a cumulative sum whose threshold is in proportion to `x`.
 
-    This is Siegmund's form for a cumulative sum, e^x - x - 1, with x in proportion to the threshold. It grows
-    like the square of a threshold that the sum wanders up to, and exponentially once that is out of easy reach.
+    This is Siegmund's form, e^x - x - 1. It grows like the square of a threshold that the sum wanders up to, and
+    exponentially once that is out of easy reach.
     """
+    return x + np.log(np.maximum(-np.expm1(-x) - x * np.exp(-x), 1e-300))
 
-    def log_length(x: np.ndarray) -> np.ndarray:
-        return x + np.log(np.maximum(-np.expm1(-x) - x * np.exp(-x), 1e-300))
 
-    return log_length(steepness * np.exp(beyond)) - log_length(steepness)
+def _growth(steepness: np.ndarray, beyond: np.ndarray) -> np.ndarray:
+    """The logarithm of how much longer the run length is when strictness is greater by `beyond`."""
+    return log_run_length(steepness * np.exp(beyond)) - log_run_length(steepness)
 
 
 def _beyond(steepness: np.ndarray, growth: np.ndarray | float) -> np.ndarray:

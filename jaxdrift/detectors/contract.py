@@ -51,6 +51,14 @@ class State(NamedTuple):
     pending: Any = None
 
 
+class Gains(NamedTuple):
+    """What one observation adds to each cumulative sum of a detector."""
+
+    added: tuple[Any, ...]
+    extreme: Any  # whether it lies far out. Up to `burst` such observations in a row count as one.
+    burst: Any
+
+
 class Detector(Parameters):
     """Base of every detector: a frozen dataclass and a pytree, written for one stream.
 
@@ -92,6 +100,9 @@ class Detector(Parameters):
     _simulated_alarms: ClassVar[int] = 200
     # The fewest observations that it is calibrated on, if not the usual number.
     _shortest_reference: ClassVar[int | None] = None
+
+    # For a detector that defines `_gains`: the false alarms that come of one peak above the threshold.
+    _alarms_per_peak: ClassVar[float] = 1.0
 
     def start(self, example: Array, key: Array) -> Any:
         """The memory before any observation: a pytree of fixed shape.
@@ -185,6 +196,10 @@ class Detector(Parameters):
 
     def _threshold(self) -> tuple[str, str]:
         return self.threshold_name, self.threshold_direction
+
+    def _gains(self, x: Pair, last: Pair) -> Gains:
+        """For a fitted detector that alarms when a cumulative sum passes its threshold. It takes NumPy or JAX."""
+        raise NotImplementedError
 
     def _fitted(self, reference: np.ndarray, blocks: np.ndarray) -> Self:
         """This detector with what it learns from `reference` (streams, time, *observation)."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from jaxdrift._core.precision import Pair
-from jaxdrift.detectors.contract import Detector, Signal, State
+from jaxdrift.detectors.contract import Detector, Gains, Signal, State
 from jaxdrift.detectors.strided import Strided
 
 AnyDetector = TypeVar("AnyDetector", bound=Detector)
@@ -38,6 +38,17 @@ def fitted(detector: AnyDetector, reference: np.ndarray, blocks: np.ndarray) -> 
     `blocks` holds, for each stream, a number of observations that spans its dependence and whole cycles.
     """
     return detector._fitted(reference, blocks)
+
+
+def alarms_per_peak(detector: Detector) -> float | None:
+    """For a detector of cumulative sums, the false alarms that one peak above its threshold brings. Otherwise None."""
+    # A subclass may alarm in its own way.
+    return detector._alarms_per_peak if "_gains" in vars(type(detector)) else None
+
+
+def gains_of(detector: Detector, x: Pair, last: Pair) -> Gains:
+    """What `x`, coming after `last`, adds to the sums of a fitted detector that has `alarms_per_peak`."""
+    return detector._gains(x, last)
 
 
 def caution_of(detector: Detector, sizes: np.ndarray, run_length: np.ndarray) -> Any:

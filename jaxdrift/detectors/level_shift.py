@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxdrift._core.control import larger, select, smaller
 from jaxdrift._core.parameters import leaf
 from jaxdrift._core.precision import Pair
-from jaxdrift.detectors.contract import Detector, Signal
+from jaxdrift.detectors.contract import Detector, Gains, Signal
 
 CLIP = 3.0  # deviations that one observation can count for
 RETURNED = 4.0  # the evidence at which a stream is back
@@ -101,6 +101,10 @@ class LevelShift(Detector):
     def _caution(self, sizes: np.ndarray, run_length: np.ndarray) -> Any:
         # Fitted to Gaussian references of 28 to 153 observations, at run lengths from 1,000 to 200,000.
         return np.exp(np.minimum(0.025 * np.log(run_length) ** 4 / sizes, 25))
+
+    def _gains(self, x: Pair, last: Pair) -> Gains:
+        z = ((x.high - self.mean + x.low) / (self.scale + 1e-30)).clip(-CLIP, CLIP)
+        return Gains((z - self.allowance, -z * self.falls - self.allowance), abs(z) >= CLIP, 0)
 
     def _warmed(self, old: Warmup, x: Pair) -> tuple[Warmup, Array, Array]:
         """The warm-up after `x`, how far `x` lies from its mean, and its deviation. The distance is 0 until it ends."""

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxdrift._core.control import larger, select, smaller
 from jaxdrift._core.parameters import leaf
 from jaxdrift._core.precision import Pair, real
-from jaxdrift.detectors.contract import Detector, Signal
+from jaxdrift.detectors.contract import Detector, Gains, Signal
 from jaxdrift.detectors.level_spread.baseline import CLIP, Baseline, Fitted, Level, Tolerances, gains
 from jaxdrift.detectors.level_spread.fit import fit
 from jaxdrift.detectors.level_spread.learning import MEMORY, Estimates, learn, revised, seeded
@@ -88,6 +88,9 @@ class LevelSpread(Detector):
 
     _takes_pairs = True
     _least_threshold = 3.5  # above what one spike adds to a sum in a stream that is not mostly constant
+    _alarms_per_peak = (
+        1.1  # by brute force: now and then an alarm leaves a baseline that is learned from few rows
+    )
 
     @property
     def _first_wait(self) -> Any:
@@ -157,6 +160,13 @@ class LevelSpread(Detector):
             threshold=np.maximum(threshold, steps * np.minimum(wanted, 1)),
             baseline=self.baseline._replace(tolerances=tolerances),
         )
+
+    def _gains(self, x: Pair, last: Pair) -> Gains:
+        assert self.baseline is not None
+        level, spread = self.baseline.initial
+        z = (x.minus(level.mean) / (spread.scale + 1e-37)).clip(-CLIP, CLIP)
+        added = gains(spread, z, abs(x.minus(last)), self.allowance, self._tolerances.spread_weight)
+        return Gains(added, abs(z) >= CLIP, self.burst)
 
     def update(self, memory: Memory, x: Pair) -> tuple[Memory, Signal]:
         baseline, weight = memory.baseline, self._tolerances.spread_weight
