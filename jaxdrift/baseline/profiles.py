@@ -48,7 +48,9 @@ class Phases:
         spectra = scipy.fft.rfft(sums)
         whole = spectra.sum(axis=1, keepdims=True)
         spectra = np.concatenate([whole - spectra, whole], axis=1)
-        return (scipy.fft.irfft(spectra * kernel, self.slots) for kernel in _kernels(self.slots, self.fineness))
+        return (
+            scipy.fft.irfft(spectra * kernel, self.slots) for kernel in _kernels(self.slots, self.fineness)
+        )
 
     @functools.cached_property
     def weights(self) -> list[np.ndarray]:
@@ -89,7 +91,7 @@ def _one_cycle(values: np.ndarray, phases: Phases) -> tuple[np.ndarray, np.ndarr
     kept = np.zeros(len(values))
     means = np.zeros((len(values), FOLDS + 1, phases.slots))
     for smooth, weight in zip(phases.smoothed(sums), phases.weights, strict=True):
-        smooth /= weight  # noqa: PLW2901 (in place, to stay in the cache)
+        smooth /= weight
         agreement = np.einsum("sfk,sfk->s", smooth[:, :-1], sums)
         size = np.einsum("sfk,sfk,sfk->s", smooth[:, :-1], smooth[:, :-1], counts)
         # A noisy table does best when it is shrunk toward no cycle.

@@ -1,7 +1,9 @@
 """Opening a command's files for its monitor."""
 
 from pathlib import Path
+from typing import Any
 
+from jaxdrift._core.cluster import Cluster
 from jaxdrift.cli.output import notify
 from jaxdrift.monitor.monitor import Monitor
 from jaxdrift.tables.inputs import Inputs, in_file, pass_on
@@ -14,15 +16,19 @@ def print_notes(origin: object, notes: Notes) -> None:
     pass_on(origin, notes, notify)
 
 
-def inputs_for(monitor: Monitor, paths: list[Path], reading: Options, known: Known | None = None) -> Inputs:
-    return Inputs(paths, reading, monitor.metadata, monitor.status()["stream"].to_list(), notify, known)
+def inputs_for(monitor: Monitor, paths: list[Path], reading: Options, client: Any = None) -> Inputs:
+    cluster = None if client is None else Cluster(client)
+    return Inputs.opened(
+        cluster, paths, reading, monitor.metadata, monitor.status()["stream"].to_list(), notify
+    )
 
 
 def learn(monitor: Monitor, path: Path, reading: Options, inputs: Inputs | None) -> Known:
     """Calibrate on the file `path`. Returns what its roles fix for the rows to watch."""
     if inputs is not None and len(inputs.sources) > 1:
         raise ValueError("--reference FILE goes with one FILE to scan; for several, give --reference ROWS")
-    reference = inputs_for(monitor, [path], reading, inputs.sources[0].known() if inputs else Known())
+    known = inputs.sources[0].known() if inputs else Known()
+    reference = Inputs([path], reading, monitor.metadata, monitor.status()["stream"].to_list(), notify, known)
     reference.lone_name = inputs.lone_name if inputs else "stream"
     in_file(path, monitor.learn, **reference.whole())
     return reference.sources[0].known()

@@ -17,6 +17,7 @@ from jaxdrift.cli.watching import Ignore, Sudden, Watching
 from jaxdrift.models.metrics.joint import JOINT
 from jaxdrift.models.monitor import ModelMonitor
 from jaxdrift.models.options import is_date
+from jaxdrift.services.cluster import connected
 from jaxdrift.tables.options import Options
 
 _FLAGS = {"features": "--value"}
@@ -87,6 +88,7 @@ def models(
     text: Annotated[
         list[str] | None, _column("Free text, whose length and words are watched. May be repeated.")
     ] = None,
+    scheduler: shared.Scheduler = None,
 ) -> None:
     """Find which models got worse, and which of their columns moved, from a prediction log."""
     if reading.stream or reading.counter:
@@ -135,7 +137,8 @@ def models(
             name: getattr(reading, name)
             for name in ("header", "delimiter", "decimal", "date_order", "encoding", "sheet")
         }
-        alarms = monitor.update(files, labels, growing=state is not None, **form_of_file)
+        client = stack.enter_context(connected(scheduler))
+        alarms = monitor.update(files, labels, client=client, growing=state is not None, **form_of_file)
         status, by_chance = monitor.status(), expected_since(monitor, before)
         for note in monitor.notes:
             notify(note)

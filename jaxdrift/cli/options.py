@@ -50,6 +50,9 @@ StatePath = Annotated[
     Path | None,
     Option("--state", metavar="PATH", help="Carry on from this checkpoint if it exists, and save to it."),
 ]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Share the work among the workers of this Dask scheduler.")
+]
 EstimatorName = Annotated[
     str | None,
     Option(

@@ -26,6 +26,7 @@ from jaxdrift.cli.state import MonitorOptions, opened
 from jaxdrift.cli.watching import Watching, watches_streams
 from jaxdrift.monitor.monitor import Monitor
 from jaxdrift.monitor.options import LONGEST_REFERENCE
+from jaxdrift.services.cluster import connected
 from jaxdrift.tables.inputs import Inputs
 from jaxdrift.tables.options import Options
 
@@ -65,6 +66,7 @@ def scan(
     form: shared.Format = "table",
     seed: shared.Seed = None,
     fail_on_drift: shared.FailOnDrift = False,
+    scheduler: shared.Scheduler = None,
 ) -> None:
     """Find which streams drifted, and when."""
     chosen = MonitorOptions(
@@ -74,7 +76,12 @@ def scan(
     check_querying(querying, reading)
     if bool(files) == bool(querying.prometheus):
         raise ValueError("give either a FILE to scan, or --prometheus URL")
+    if scheduler is not None and querying.prometheus:
+        raise ValueError(
+            "--scheduler needs files that its workers can read, and does not go with --prometheus"
+        )
     with opened(chosen, state) as (monitor, new), contextlib.ExitStack() as stack:
+        client = stack.enter_context(connected(scheduler))
         steps = Range(querying, monitor, state) if querying.prometheus else None
         files = files if steps is None else stack.enter_context(fetched(steps))
         if not files:
@@ -84,7 +91,7 @@ def scan(
             save_and_page(monitor, stack.enter_context(alertmanager_for(monitor, alarming, state)), state)
             return
         reading = chosen.reading_for(monitor)
-        inputs = inputs_for(monitor, files, dataclasses.replace(reading, growing=state is not None))
+        inputs = inputs_for(monitor, files, dataclasses.replace(reading, growing=state is not None), client)
         inputs.label = None if steps is None else "Prometheus"
         several = len(inputs.sources) > 1
         if monitor.metadata.setdefault("several_files", several) != several:
@@ -101,7 +108,7 @@ def scan(
 
         before, repeated = monitor.expected_alarms() or 0, repeated_rows(monitor)
         monitor.rewind()
-        alarms = monitor.update(inputs)
+        alarms = monitor.update(inputs, client=client)
         monitor.check_replay()
         by_chance = expected_since(monitor, before)
         status = monitor.status().with_columns(silent=pl.col("silent") & (not several or state is not None))

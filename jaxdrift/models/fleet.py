@@ -3,7 +3,7 @@
 import dataclasses
 import datetime
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from jaxdrift.baseline.calendar import local
 from jaxdrift.baseline.ignored import Ignored, is_dated
 from jaxdrift.detectors.contract import Detector
 from jaxdrift.detectors.level_shift import LevelShift
+from jaxdrift.engine.threads import spread
 from jaxdrift.models.distances import LEAST_SCALE
 from jaxdrift.models.follow import Change
 from jaxdrift.models.labels import Joiner, check_codes, is_known, keyed
@@ -40,6 +41,43 @@ class Found(NamedTuple):
 
     levels: list[pl.DataFrame]  # the monitor's alarms
     columns: list[tuple[int, str, Change]]  # with the model and the column
+
+
+class Admitted(NamedTuple):
+    """A piece's rows, in order of model and time."""
+
+    frame: pl.DataFrame  # the new rows' columns, with their windows
+    taken: pl.DataFrame  # their outcomes
+    again: pl.DataFrame  # the outcomes of rows that came again
+
+    @classmethod
+    def of(
+        cls, piece: Piece, times: np.ndarray | None, windows: Windows, options: ModelOptions
+    ) -> "Admitted":
+        """It moves the `windows` on."""
+        model = windows.numbers(piece.outcomes["name"].fill_null(""))
+        heeded = np.arange(len(model))
+        if times is not None and options.ignore:
+            heeded = heeded[~Ignored(options.ignore, options.timezone).covers(times)]
+            times = times[heeded]
+        order, window, time = windows.assign(options, model[heeded], times)
+        order = heeded[order]
+        own = model[order]
+        rows = windows["rows"] - np.bincount(own, minlength=len(windows.names))
+        number = rows[own] + ranks_in_runs(run_starts(own), len(own))
+        columns = piece.frame[order].get_columns() if piece.frame.width else []
+        frame = pl.DataFrame(
+            [pl.Series(WINDOW, window), pl.Series(WINDOW_TIME, time), pl.Series(ROW, number), *columns]
+        )
+        taken = piece.outcomes[order].with_columns(model=own, row_number=number, window=window, time=time)
+        return cls(frame, taken, piece.outcomes.filter(np.bincount(order, minlength=len(model)) == 0))
+
+
+def by_owner(frame: pl.DataFrame, models: np.ndarray) -> Iterator[tuple[int, pl.DataFrame]]:
+    """Each model's rows, where `models` is sorted."""
+    starts = run_starts(models).tolist()
+    for first, last in zip(starts, [*starts[1:], len(models)], strict=False):
+        yield int(models[first]), frame[first:last]
 
 
 @dataclasses.dataclass
@@ -73,25 +111,33 @@ class ModelFleet:
     def update(self, pieces: Iterable[Piece], labels: pl.DataFrame | None) -> Found:
         """Take a log, and `labels` for it or for earlier rows."""
         found = Found([], [])
-        spare = self.joiner.labels if labels is None else pl.concat([self.joiner.labels, keyed(labels)])
-        gathered: list[tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame]] = []
+        spare = self.spare_labels(labels)
+        gathered: list[Admitted] = []
         try:
             for piece in pieces:
                 gathered.append(self._admit(piece))
                 if sum(frame.height * (frame.width + 8) for frame, _, _ in gathered) > CELLS:
-                    self._deal(gathered)
-                    spare = self._join(spare)
+                    self.deal(gathered)
+                    spare = self.join(spare)
                     self._watch_columns(found)
         finally:  # rows that have been admitted stay, even if later ones are refused
-            self._deal(gathered)
-        self.joiner.keep(self._join(spare))
+            self.deal(gathered)
+        return self.finish(spare, found)
+
+    def spare_labels(self, labels: pl.DataFrame | None) -> pl.DataFrame:
+        """New `labels`, after those that wait for their predictions."""
+        return self.joiner.labels if labels is None else pl.concat([self.joiner.labels, keyed(labels)])
+
+    def finish(self, spare: pl.DataFrame, found: Found) -> Found:
+        """Once an update's rows are in, join the `spare` labels and judge the windows that have closed."""
+        self.joiner.keep(self.join(spare))
         self._watch_columns(found)
         self._watch_levels(found)
         return found
 
-    def _times(self, piece: Piece) -> np.ndarray | None:
-        """On the clock that windows follow, after every check that could refuse them."""
-        options, times, kind = self.options, piece.times, piece.time_kind
+    def check_times(self, times: np.ndarray | None, kind: str | None, models: int) -> None:
+        """Every check that could refuse the local `times` of some rows."""
+        options = self.options
         dated = kind in ("datetime", "utc")
         for name, value in (dataclasses.asdict(options) | self.monitoring).items():
             if name in _DURATIONS and isinstance(value, str) and not dated:
@@ -101,19 +147,15 @@ class ModelFleet:
         for period in options.ignore:
             if times is None or is_dated(period) != dated:
                 raise ValueError(f"ignore holds {period!r}, which does not fit the log's times")
-        if times is not None and options.timezone is not None and kind == "utc":
-            times, kind = local(times, kind, options.timezone), "datetime"
-        kind = "number" if kind == "integer" else kind
         if self.models and kind != self.time_kind:
             raise ValueError(
                 f"the log's times are of another kind than before: {kind or 'none'}, not {self.time_kind or 'none'}"
             )
         if times is not None:
-            self.windows.check_span(options, times, piece.outcomes["name"].n_unique())
+            self.windows.check_span(options, times, models)
             if is_date(options.reference):
                 self._settle_reference(times.min())
         self.time_kind = kind
-        return times
 
     def _settle_reference(self, first: float) -> None:
         """A date becomes the time from the log's start until then, which models that begin later get too."""
@@ -130,58 +172,57 @@ class ModelFleet:
         self.start(self.monitor.detector)
         self.monitor.metadata.update(metadata)
 
-    def _admit(self, piece: Piece) -> tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame]:
-        """The new rows' columns and their outcomes, with their windows; and the outcomes of rows that came again."""
-        options, outcomes = self.options, piece.outcomes
-        if not self.has_matched:
-            check_codes(decided(outcomes, options.prediction is None))
-        times = self._times(piece)
-        model = self.windows.numbers(outcomes["name"].fill_null(""))
+    def add_models(self) -> None:
         self.models += [Model() for _ in self.windows.names[len(self.models) :]]
-        heeded = np.arange(len(model))
-        if times is not None and options.ignore:
-            heeded = heeded[~Ignored(options.ignore, options.timezone).covers(times)]
-            times = times[heeded]
-        order, window, time = self.windows.assign(options, model[heeded], times)
-        order = heeded[order]
-        own = model[order]
-        rows = self.windows["rows"] - np.bincount(own, minlength=len(self.models))
-        number = rows[own] + ranks_in_runs(run_starts(own), len(own))
-        columns = [column.gather(order) for column in piece.frame]
-        frame = pl.DataFrame(
-            [pl.Series(WINDOW, window), pl.Series(WINDOW_TIME, time), pl.Series(ROW, number), *columns]
-        )
-        taken = outcomes[order].with_columns(model=own, row_number=number, window=window, time=time)
-        return frame, taken, outcomes.filter(np.bincount(order, minlength=len(model)) == 0)
 
-    def _deal(self, gathered: list[tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame]]) -> None:
+    def _admit(self, piece: Piece) -> Admitted:
+        if not self.has_matched:
+            check_codes(decided(piece.outcomes, self.options.prediction is None))
+        times, kind = piece.local_times(self.options)
+        self.check_times(times, kind, piece.outcomes["name"].n_unique())
+        admitted = Admitted.of(piece, times, self.windows, self.options)
+        self.add_models()
+        return admitted
+
+    def deal(self, gathered: list[Admitted]) -> None:
         """Give each model its rows, and empty `gathered`."""
         if not gathered:
             return
         frame, taken, again = (pl.concat(parts, how="diagonal") for parts in zip(*gathered, strict=True))
+        if len(gathered) > 1:
+            order = np.argsort(taken["model"].to_numpy(), kind="stable")
+            frame, taken = frame[order], taken[order]
         gathered.clear()
-        order = np.argsort(taken["model"].to_numpy(), kind="stable")
-        frame, taken = frame[order], taken[order]
-        models = taken["model"].to_numpy()
-        starts = run_starts(models)
-        for first, last in zip(starts, np.append(starts[1:], len(models)), strict=False):
-            self.models[models[first]].held.append(frame[first:last])
-        self._count(taken.with_columns(new=True, labelled=is_known() & is_known("_label")))
+        for number, rows in by_owner(frame, taken["model"].to_numpy()):
+            self.models[number].held.append(rows)
+        self._count(taken)
         if self.options.id is not None and self.options.label is not None:
             self.joiner.add(taken)
             # A row that comes again may have its label by now.
             labels = again.select(self.joiner.labels.columns[:-1]).filter(is_known("_label"))
-            self._join(labels.with_columns(by_time=pl.col("at").is_not_null() & pl.col("id").is_duplicated()))
+            self.join(labels.with_columns(by_time=pl.col("at").is_not_null() & pl.col("id").is_duplicated()))
+
+    @staticmethod
+    def count(models: Any, rows: pl.DataFrame, options: ModelOptions) -> bool:
+        """Give `models`, by their numbers, the outcomes of `rows`. Returns whether any prediction was right.
+
+        The rows are new, unless they have the columns `new` and `labelled`.
+        """
+        if "new" not in rows.columns:
+            rows = rows.with_columns(new=True, labelled=is_known() & is_known("_label"))
+        has_matched = False
+        for model, outcomes, names in by_model(rows, options.prediction is None):
+            models[model].ledger.add(outcomes, names, options)
+            if options.label is not None:
+                models[model].note(outcomes)
+            has_matched |= bool((outcomes.labelled > outcomes.wrong).any())
+        return has_matched
 
     def _count(self, rows: pl.DataFrame) -> None:
-        for model, outcomes, names in by_model(rows, self.options.prediction is None):
-            self.models[model].ledger.add(outcomes, names, self.options)
-            if self.options.label is not None:
-                self.models[model].note(outcomes)
-            self.has_matched |= bool((outcomes.labelled > outcomes.wrong).any())
-            self.stale.append(model)
+        self.has_matched |= self.count(self.models, rows, self.options)
+        self.stale += rows["model"].unique().to_list()
 
-    def _join(self, labels: pl.DataFrame) -> pl.DataFrame:
+    def join(self, labels: pl.DataFrame) -> pl.DataFrame:
         """Returns the labels that match nothing."""
         if len(labels):
             check = not self.has_matched and self.options.prediction is not None
@@ -190,16 +231,22 @@ class ModelFleet:
         self.joiner.trim_predictions()
         return labels
 
+    def due(self) -> list[int]:
+        """The models whose references are complete."""
+        return np.flatnonzero(self.windows.past_reference(self.options) & (self.windows["rows"] > 0)).tolist()
+
     def _watch_columns(self, found: Found) -> None:
         """Give the monitor the distances of the windows that have closed, and follow what it finds."""
         options = self.options
-        due = np.flatnonzero(self.windows.past_reference(options) & (self.windows["rows"] > 0)).tolist()
+        due = self.due()
         for first in range(0, len(due), GROUP):
+            unfitted = [
+                self.models[number] for number in due[first : first + GROUP] if not self.models[number].fitted
+            ]
+            spread(lambda model: model.fit(options, self.reader.columns), unfitted, per_core=1)
             sources = {}
             for number in due[first : first + GROUP]:
                 model = self.models[number]
-                if not model.fitted:
-                    model.fit(options, self.reader.columns)
                 sources[number] = model.closed_windows(self.windows["closed"][number], options.horizon)
             while runs := {number: run for number, source in sources.items() if (run := next(source, None))}:
                 self._watch_runs(runs, found)

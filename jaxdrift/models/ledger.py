@@ -3,6 +3,7 @@
 import dataclasses
 
 import numpy as np
+import polars as pl
 
 from jaxdrift.models.metrics.auc import AUC
 from jaxdrift.models.metrics.balanced_error import BALANCED_ERROR
@@ -12,6 +13,7 @@ from jaxdrift.models.metrics.labels import LABELS
 from jaxdrift.models.metrics.level import Level, Outcomes, Record, Series, Tally
 from jaxdrift.models.metrics.rows import ROWS
 from jaxdrift.models.options import ModelOptions
+from jaxdrift.models.reference import is_fitted
 from jaxdrift.models.summary import Grouping, Summary, merge
 
 PERFORMANCE = ERROR, BALANCED_ERROR, EXPECTED_ERROR, AUC  # in the order in which they lead an incident
@@ -78,10 +80,9 @@ class Ledger:
 
     def _with_own_classes(self, outcomes: Outcomes, names: list[str]) -> Outcomes:
         codes = np.concatenate([outcomes.predicted_class, outcomes.label_class[outcomes.labelled != 0]])
-        present, firsts = np.unique(codes[codes >= 0], return_index=True)
         places = {name: place for place, name in enumerate(self.classes)}
         own = np.full(len(names) + 1, -1, np.int16)
-        for code in present[np.argsort(firsts)].tolist():
+        for code in pl.Series(codes[codes >= 0]).unique(maintain_order=True):
             if names[code] not in places and len(self.classes) < MOST_CLASSES:
                 places[names[code]] = len(self.classes)
                 self.classes.append(names[code])
@@ -90,16 +91,21 @@ class Ledger:
             predicted_class=own[outcomes.predicted_class], label_class=own[outcomes.label_class]
         )
 
-    def bin_scores(self, last: int) -> None:
-        """Fix the score's bins, from the windows up to `last`. With no score in those, it gets none."""
-        scores = np.concatenate(
-            [np.zeros(0), *(part.score[part.new & (part.window <= last)] for part in self.unbinned)]
-        )
-        scores = scores[np.isfinite(scores)]
-        self.quantiles = np.percentile(scores, range(101), method="lower") if len(scores) else scores
-        if len(scores):
+    def fitted_scores(self, end: int) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers and the scores of the rows before the window `end` that the score's bins are fitted to."""
+        if not self.unbinned:
+            return np.zeros(0, np.int64), np.zeros(0)
+        outcomes = Outcomes(*map(np.concatenate, zip(*self.unbinned, strict=True)))
+        rows = np.flatnonzero(outcomes.new & (outcomes.window < end))
+        rows = rows[is_fitted(outcomes.row[rows], outcomes.window[rows])]
+        return outcomes.row[rows], outcomes.score[rows]
+
+    def bin_scores(self, quantiles: np.ndarray) -> None:
+        """Fix the score's bins. With no `quantiles`, it gets none."""
+        self.quantiles = quantiles
+        if len(quantiles) and self.unbinned:
             outcomes = Outcomes(*map(np.concatenate, zip(*self.unbinned, strict=True)))
-            self.summary = merge(self.summary, tallied(outcomes, score_tallies(outcomes, self.quantiles)))
+            self.summary = merge(self.summary, tallied(outcomes, score_tallies(outcomes, quantiles)))
         self.unbinned = []
 
     def is_revised(self, name: str, series: Series | None) -> bool:

@@ -4,12 +4,13 @@ import contextlib
 import dataclasses
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
+from jaxdrift.baseline.calendar import local
 from jaxdrift.models.labels import as_outputs
 from jaxdrift.models.options import ModelOptions
 from jaxdrift.tables.blocks import as_times
@@ -42,6 +43,12 @@ class Piece(NamedTuple):
     outcomes: pl.DataFrame  # each row's model `name`, `id`, time `at`, prediction, score and label
     times: np.ndarray | None
     time_kind: str | None
+
+    def local_times(self, options: ModelOptions) -> tuple[np.ndarray | None, str | None]:
+        """The times on the clock that windows follow, and their kind."""
+        if self.times is not None and options.timezone is not None and self.time_kind == "utc":
+            return local(self.times, self.time_kind, options.timezone), "datetime"
+        return self.times, "number" if self.time_kind == "integer" else self.time_kind
 
 
 def _cells(frame: pl.DataFrame, name: str | None, dtype: Any) -> pl.Series:
@@ -131,39 +138,51 @@ class LogReader:
 
     def pieces(self, source: Source, options: ModelOptions) -> Iterator[Piece]:
         for table in source.pieces(by_time=True):
-            frame = table.frame
-            times, kind = as_times(frame.get_column(table.time)) if table.time else (None, None)
-            scores = _score_columns(frame.columns, options)
-            outcomes = _outcomes(frame, options, scores, times)
-            self._note_columns(table, options, scores)
-            watched = [
-                frame.get_column(each.name)
-                for each in self.columns
-                if _cells(frame, each.name, pl.Null).count()
-            ]
-            yield Piece(pl.DataFrame(watched), outcomes, times, kind)
+            yield self.piece(table, options)
+        self.note_roles(source)
+
+    def piece(self, table: Table, options: ModelOptions) -> Piece:
+        frame = table.frame
+        times, kind = as_times(frame.get_column(table.time)) if table.time else (None, None)
+        scores = _score_columns(frame.columns, options)
+        outcomes = _outcomes(frame, options, scores, times)
+        self.add_columns(_columns_of(table, options, scores, {column.name for column in self.columns}))
+        watched = [
+            frame.get_column(each.name) for each in self.columns if _cells(frame, each.name, pl.Null).count()
+        ]
+        return Piece(pl.DataFrame(watched), outcomes, times, kind)
+
+    def note_roles(self, source: Source) -> None:
+        """So that later files are read alike."""
         self.stored["left_out"] |= dict.fromkeys(source.schema.roles.left_out, "")
         self.stored["units"] = self.stored.get("units", {}) | source.schema.units
 
-    def _note_columns(self, table: Table, options: ModelOptions, scores: list[str]) -> None:
+    def add_columns(self, columns: Iterable[LogColumn]) -> None:
         """A column is added when it first holds something, and must keep its kind."""
         known = {column.name: column for column in self.columns}
-        others = {table.time, *scores, *(name for _, name in options.named)}
-        for cells in table.frame.get_columns():
-            name = cells.name
-            wanted = options.features is None or name in options.features or name in options.text
-            feature = wanted and name not in others
-            if not cells.count():
-                continue
-            if name in known and cells.dtype != known[name].dtype:
+        for column in columns:
+            if column.name not in known:
+                self.columns.append(column)
+            elif column.dtype != known[column.name].dtype:
                 raise ValueError(
-                    f"column {name!r} held a {known[name].kind} in earlier rows, and now holds {cells.dtype}; "
-                    "if it is of codes, start again and name it as a category"
+                    f"column {column.name!r} held a {known[column.name].kind} in earlier rows, and now holds "
+                    f"{column.dtype}; if it is of codes, start again and name it as a category"
                 )
-            if name not in known and (feature or name == options.prediction or name in scores):
-                kind = {pl.String: "category", pl.Array: "vector"}.get(cells.dtype.base_type(), "number")
-                width = getattr(cells.dtype, "size", 0)
-                self.columns.append(LogColumn(name, "text" if name in options.text else kind, width, feature))
+
+
+def _columns_of(
+    table: Table, options: ModelOptions, scores: list[str], known: set[str]
+) -> Iterator[LogColumn]:
+    """Those that are watched, and hold something."""
+    others = {table.time, *scores, *(name for _, name in options.named)}
+    for cells in table.frame.get_columns():
+        name = cells.name
+        wanted = options.features is None or name in options.features or name in options.text
+        feature = wanted and name not in others
+        if cells.count() and (feature or name in known or name == options.prediction or name in scores):
+            kind = {pl.String: "category", pl.Array: "vector"}.get(cells.dtype.base_type(), "number")
+            width = getattr(cells.dtype, "size", 0)
+            yield LogColumn(name, "text" if name in options.text else kind, width, feature)
 
 
 def _labelled(frame: pl.DataFrame, options: ModelOptions, times: np.ndarray | None) -> pl.DataFrame:

@@ -10,17 +10,14 @@ import polars as pl
 from jaxdrift.models.follow import REACH, Change, Follower, Recent, wander_of
 from jaxdrift.models.ledger import Ledger
 from jaxdrift.models.log import LogColumn
-from jaxdrift.models.metrics.categories import Categories
 from jaxdrift.models.metrics.column import Rows
 from jaxdrift.models.metrics.level import Outcomes
-from jaxdrift.models.metrics.numbers import Numbers
 from jaxdrift.models.options import ModelOptions
-from jaxdrift.models.reference import fit_reference
+from jaxdrift.models.reference import Frozen, fit_reference, fitted_rows, score_quantiles
 from jaxdrift.models.sample import Sample
 from jaxdrift.models.summary import ROW, WINDOW, WINDOW_TIME, Summary, merge, summarize
 
 BATCH = 256  # windows that are summarised at once, which bounds the memory
-SEARCHED = 60  # features among which a segment is looked for
 
 
 @dataclasses.dataclass
@@ -54,26 +51,53 @@ class Model:
         gaps = np.abs(outcomes.prediction - outcomes.label)
         self.sample.label(outcomes.row[labelled], outcomes.wrong[labelled], gaps[labelled])
 
-    def _sample(self, rows: pl.DataFrame) -> None:
-        """Thin the sample, and give it the bins of `rows`, which are all that it lacks."""
+    @property
+    def frozen(self) -> Frozen:
+        metrics = {name: follower.metric for name, follower in self.columns.items()}
+        return Frozen(metrics, self.searched, self.reference_span)
+
+    def sample_rows(self, rows: pl.DataFrame, frozen: Frozen, latest: int | None = None) -> None:
+        """Thin the sample as of the window `latest`, and give it the bins of `rows`, which are all that it lacks."""
         if len(self.sample.uncoded):
-            self.sample.trim(range(*self.reference_span), int(self.sample.windows[-1]))
+            self.sample.trim(range(*frozen.span), int(self.sample.windows[-1]) if latest is None else latest)
             numbers = rows.get_column(ROW).fill_null(-1).to_numpy()
             chosen = Rows(rows[np.searchsorted(numbers, self.sample.uncoded)], np.zeros(0), 0, {})
-            codes = [metric.codes(chosen) for metric in self.features()]
+            codes = [frozen.metrics[name].codes(chosen) for name in frozen.searched]
             self.sample.code(np.array(codes, np.int16).reshape(len(codes), len(chosen.frame)).T)
 
     def fit(self, options: ModelOptions, columns: list[LogColumn]) -> None:
-        """Once all the windows of the reference are closed."""
+        """From the rows that it holds, once all the windows of the reference are closed."""
         rows = self._rows()
         windows, times = (rows.get_column(name).to_numpy() for name in (WINDOW, WINDOW_TIME))
         count = int(options.in_reference(windows - windows[0], times - times[0]).sum())
         self.held = [rows[count:]]
-        metrics, self.pending = fit_reference(rows[:count], columns)
-        self.reference_windows = len(self.pending)
+        fitted = fitted_rows(rows[:count])
+        frozen, summary = fit_reference(fitted, columns)
+        self.pending = summary if len(fitted) == count else summarize(rows[:count], frozen.metrics)
+        self.sample_rows(rows, frozen)
+        self.ledger.bin_scores(score_quantiles(self.ledger.fitted_scores(frozen.span[1])[1]))
+        self.begin(frozen, options, columns)
+
+    def reference_rows(self, end: int, score: str) -> pl.DataFrame:
+        """For fitting elsewhere: the rows that it holds before the window `end`, with a column `score`."""
+        rows = fitted_rows(pl.concat(self.held, how="diagonal").filter(pl.col(WINDOW) < end))
+        scores = pl.DataFrame(dict(zip((ROW, score), self.ledger.fitted_scores(end), strict=True)))
+        return rows.join(scores, ROW, "left", maintain_order="left")
+
+    def freeze(self, frozen: Frozen, quantiles: np.ndarray) -> None:
+        """Summarise the rows that it holds, by bins that were fitted elsewhere."""
+        if self.held:
+            rows = self._rows()
+            self.pending = summarize(rows, frozen.metrics)
+            self.sample_rows(rows, frozen)
+        self.ledger.bin_scores(quantiles)
+
+    def begin(self, frozen: Frozen, options: ModelOptions, columns: list[LogColumn]) -> None:
+        """Start following each column. The pending windows begin with those of the reference."""
+        self.reference_windows = int(np.searchsorted(self.pending.windows, frozen.span[1]))
         outputs = {column.name for column in columns if not column.feature}
-        for name, metric in metrics.items():
-            sums = self.pending.sums[name]
+        for name, metric in frozen.metrics.items():
+            sums = self.pending.sums[name][: self.reference_windows]
             total = sums.sum(axis=0)
             self.columns[name] = Follower(
                 metric=metric,
@@ -87,19 +111,16 @@ class Model:
                 recent=np.zeros((0, len(total)), np.float32),
                 since=self.reference_windows,
             )
-        searchable = [name for name, metric in metrics.items() if isinstance(metric, Numbers | Categories)]
-        self.searched = [name for name in searchable if name not in outputs][:SEARCHED]
-        self.reference_span = [int(windows[0]), int(windows[count - 1]) + 1]
-        self._sample(rows)
-        self.ledger.bin_scores(int(windows[count - 1]))
+        self.searched = frozen.searched
+        self.reference_span = frozen.span
         self.fitted = True
 
     def closed_windows(self, closed: int, horizon: int) -> Iterator[Summary]:
         """The windows before `closed`, in runs that end at each review. Each must be taken before the next is made."""
-        metrics = {name: follower.metric for name, follower in self.columns.items()}
+        metrics = self.frozen.metrics
         rows = self._rows() if self.held else pl.DataFrame({WINDOW: []})
         windows = rows.get_column(WINDOW).to_numpy()
-        self._sample(rows)
+        self.sample_rows(rows, self.frozen)
         starts = np.unique(windows, return_index=True)[1][::BATCH].tolist() or [0]
         for first, last in zip(starts, [*starts[1:], len(rows)], strict=True):
             if last > first:

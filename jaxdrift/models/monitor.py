@@ -1,5 +1,6 @@
 """Watching models from their prediction logs."""
 
+import copy
 import dataclasses
 import os
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from jaxdrift._core.cluster import Cluster
 from jaxdrift._core.randomness import Seed, key_words
 from jaxdrift.baseline.ignored import periods_of
 from jaxdrift.detectors.contract import Detector
@@ -16,10 +18,12 @@ from jaxdrift.models.fleet import ModelFleet
 from jaxdrift.models.log import read_labels
 from jaxdrift.models.notes import task_notes
 from jaxdrift.models.options import MIN_EFFECT, ModelOptions
+from jaxdrift.models.remote import update_on_cluster
 from jaxdrift.models.results import Results
 from jaxdrift.monitor import checkpoint
 from jaxdrift.monitor.monitor import Monitor
 from jaxdrift.tables.options import Options
+from jaxdrift.tables.reader import Source
 from jaxdrift.tables.roles.infer import some
 from jaxdrift.tables.sources import is_empty
 
@@ -157,7 +161,7 @@ class ModelMonitor:
             "unmatched_labels": len(joiner.labels) + joiner.forgotten_labels,
         }
 
-    def update(self, log: Any, labels: Any = None, **reading: Any) -> pl.DataFrame:
+    def update(self, log: Any, labels: Any = None, *, client: Any = None, **reading: Any) -> pl.DataFrame:
         """Take a row for each prediction, and return the alarms, as `Monitor.update` does, with a `description`.
 
         A window is judged when a later row of its model closes it. A row that comes after that is skipped.
@@ -165,14 +169,16 @@ class ModelMonitor:
         Args:
             log: A pandas or polars frame, the path of a file or a folder, or a list of paths.
             labels: As for `label`. Given here, they are joined as the log is read, so that no prediction has to wait.
+            client: A Dask client, with paths of Parquet. Its workers read the files, and return summaries.
             reading: How to read a file: `header`, `delimiter`, `decimal`, `date_order`, `encoding`, `sheet`, or
                 `growing=True` if its last line may be incomplete.
         """
+        cluster = None if client is None else Cluster(client)
         fleet = self._fleet
         self._notes = []
         given = self._read_labels(labels, Options(**reading))
         source = None if is_empty(log) else fleet.reader.open(log, fleet.options, Options(**reading))
-        alarms = self._take(() if source is None else fleet.reader.pieces(source, fleet.options), given)
+        alarms = self._take(source, given, cluster)
         if source is not None:
             self._notes[:0] = [f"{source.path}: {note}" for note in source.notes]
         return alarms
@@ -188,7 +194,7 @@ class ModelMonitor:
             reading: As for `update`.
         """
         self._notes = []
-        return self._take((), self._read_labels(labels, Options(**reading)))
+        return self._take(None, self._read_labels(labels, Options(**reading)))
 
     def _read_labels(self, labels: Any, reading: Options) -> pl.DataFrame | None:
         options = self._fleet.options
@@ -196,10 +202,18 @@ class ModelMonitor:
             raise ValueError("labels that come by themselves need id and label, to name their columns")
         return None if labels is None or is_empty(labels) else read_labels(labels, options, reading)
 
-    def _take(self, pieces: Any, labels: pl.DataFrame | None) -> pl.DataFrame:
+    def _take(
+        self, source: Source | None, labels: pl.DataFrame | None, cluster: Cluster | None = None
+    ) -> pl.DataFrame:
         fleet = self._fleet
         known = {number for number, model in enumerate(fleet.models) if model.ledger.task}
-        found = fleet.update(pieces, labels)
+        if source is None or cluster is None:
+            found = fleet.update(() if source is None else fleet.reader.pieces(source, fleet.options), labels)
+        else:
+            # A cluster that fails must leave the state as it was. The caller may hold the metadata.
+            fleet = copy.deepcopy(fleet, {id(self.metadata): self.metadata})
+            found = update_on_cluster(fleet, source, labels, cluster)
+            self._fleet = fleet
         models: dict[str, list[str]] = {}
         for number, model in enumerate(fleet.models):
             for note in task_notes(fleet.record(number)) if model.ledger.task and number not in known else ():

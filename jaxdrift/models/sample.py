@@ -5,10 +5,12 @@ So the sample does not depend on the cut into updates, and samples can be merged
 """
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from jaxdrift.models.windows import ranks_in_runs, run_starts
+from jaxdrift.models.windows import run_starts
 
 REFERENCE_ROWS = 8000
 WINDOW_ROWS = 400  # for the latest windows,
@@ -21,6 +23,23 @@ def priorities(numbers: np.ndarray) -> np.ndarray:
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         mixed = (mixed ^ (mixed >> np.uint64(shift))) * np.uint64(factor)
     return mixed ^ (mixed >> np.uint64(31))
+
+
+def foremost(numbers: np.ndarray, windows: np.ndarray, most: Callable[[np.ndarray], Any]) -> np.ndarray:
+    """Which rows are among the `most(windows)` of their window that come first by priority. `windows` is sorted."""
+    starts = run_starts(windows)
+    sizes = np.diff(starts, append=len(windows))
+    allowed = np.broadcast_to(np.ceil(most(windows[starts])), len(starts)).astype(int)
+    kept = np.ones(len(windows), bool)
+    crowded = np.flatnonzero(sizes > allowed)
+    if len(crowded):
+        order = priorities(numbers)
+        for start, size, count in zip(
+            *(each[crowded].tolist() for each in (starts, sizes, allowed)), strict=True
+        ):
+            own = order[start : start + size]
+            kept[start : start + size] = own <= np.partition(own, count - 1)[count - 1]
+    return kept
 
 
 @dataclasses.dataclass
@@ -40,6 +59,14 @@ class Sample:
         self.windows = np.append(self.windows, windows)
         self.losses = np.vstack([self.losses, np.full((len(numbers), 2), np.nan, np.float32)])
 
+    def extend(self, later: "Sample") -> None:
+        """Add the sample of later rows. All the rows of both have their bins."""
+        self.numbers = np.append(self.numbers, later.numbers)
+        self.windows = np.append(self.windows, later.windows)
+        self.losses = np.vstack([self.losses, later.losses])
+        if len(later.codes):
+            self.code(later.codes)
+
     def label(self, numbers: np.ndarray, wrong: np.ndarray, gaps: np.ndarray) -> None:
         if len(self.numbers):
             places = np.searchsorted(self.numbers, numbers).clip(max=len(self.numbers) - 1)
@@ -56,10 +83,11 @@ class Sample:
 
     def trim(self, reference: range, latest: int) -> None:
         """`reference` and `latest` are of windows."""
-        order = np.lexsort((priorities(self.numbers), self.windows))
-        ranks = np.empty(len(order), int)
-        ranks[order] = ranks_in_runs(run_starts(self.windows[order]), len(order))
-        places = WINDOW_ROWS * FRESH / np.maximum(latest - self.windows, FRESH)
-        kept = ranks < np.where(self.windows < reference.stop, REFERENCE_ROWS / len(reference), places)
+
+        def most(windows: np.ndarray) -> np.ndarray:
+            places = WINDOW_ROWS * FRESH / np.maximum(latest - windows, FRESH)
+            return np.where(windows < reference.stop, REFERENCE_ROWS / len(reference), places)
+
+        kept = foremost(self.numbers, self.windows, most)
         self.codes = self.codes[kept[: len(self.codes)]]
         self.numbers, self.windows, self.losses = self.numbers[kept], self.windows[kept], self.losses[kept]

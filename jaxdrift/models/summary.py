@@ -29,19 +29,19 @@ class Summary:
         return Summary(self.windows[chosen], self.times[chosen], sums)
 
 
-def merge(first: Summary, second: Summary) -> Summary:
-    """The summary of both sets of rows. Sums that one of them lacks, or has fewer of, count as 0."""
-    windows = np.union1d(first.windows, second.windows)
+def merge(*parts: Summary) -> Summary:
+    """The summary of all their rows. Sums that one of them lacks, or has fewer of, count as 0."""
+    windows = np.unique(np.concatenate([part.windows for part in parts]))
     times = np.empty(len(windows))
     sums: dict[str, np.ndarray] = {}
-    for part in (first, second):
+    for part in parts:
         places = np.searchsorted(windows, part.windows)
         times[places] = part.times
         for name, array in part.sums.items():
             if name not in sums:
-                both = [each.sums[name] for each in (first, second) if name in each.sums]
-                width = max(each.shape[1] for each in both)
-                sums[name] = np.zeros((len(windows), width), np.result_type(*both))
+                arrays = [each.sums[name] for each in parts if name in each.sums]
+                width = max(each.shape[1] for each in arrays)
+                sums[name] = np.zeros((len(windows), width), np.result_type(*arrays))
             sums[name][places, : array.shape[1]] += array
     return Summary(windows, times, sums)
 
@@ -55,6 +55,9 @@ class Grouping(NamedTuple):
 
     @classmethod
     def of(cls, window: np.ndarray, time: np.ndarray) -> "Grouping":
+        steps = np.diff(window, prepend=window[:1] - 1)
+        if (steps >= 0).all():  # as they mostly are, which spares a sort
+            return cls(window[steps > 0], time[steps > 0], np.cumsum(steps > 0) - 1)
         windows, firsts, places = np.unique(window, return_index=True, return_inverse=True)
         return cls(windows, time[firsts], places)
 

@@ -46,6 +46,19 @@ def _is_shifted(options: ModelOptions) -> bool:
     return options.timezone not in (None, "UTC") and (options.length or DAY) < DAY
 
 
+def _once(options: ModelOptions, times: np.ndarray) -> np.ndarray:
+    """`times`, such that an hour which comes twice is one window."""
+    if not _is_shifted(options):
+        return times
+    return np.where(np.isnan(_unique_times(times, str(options.timezone))), times // HOUR * HOUR, times)
+
+
+def _by_model_and_time(model: np.ndarray, times: np.ndarray) -> np.ndarray:
+    # NumPy sorts 16 bits by radix, and rows that are in order of time already in one pass.
+    order = np.argsort(times, kind="stable")
+    return order[np.argsort(model[order].astype(np.min_scalar_type(model.max(initial=0))), kind="stable")]
+
+
 def countable(options: ModelOptions, starts: np.ndarray) -> np.ndarray:
     """Which windows have their usual length and are not ignored, so that their rows say how much traffic there is."""
     ends = starts + (options.length or 0)
@@ -84,6 +97,16 @@ class Windows:
         }
         return names.cast(pl.Enum(self.names)).to_physical().to_numpy().astype(np.int32)
 
+    @staticmethod
+    def places(options: ModelOptions, times: np.ndarray) -> np.ndarray:
+        """Each time's window, where windows have a duration."""
+        return np.floor((_once(options, times) - options.origin) / options.length)
+
+    def reference_end(self, options: ModelOptions, model: int) -> int:
+        """The first window after a model's reference, which must be complete, where windows have a duration."""
+        later = np.arange(self["closed"][model] - self["first"][model] + 1)
+        return int(self["first"][model] + options.in_reference(later, later * options.length).sum())
+
     def rewind(self) -> None:
         self.to_skip, self._again = self["tied"].copy(), self["tied"] == self["rows"]
 
@@ -101,13 +124,10 @@ class Windows:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rows to take, in order of model and time, and each one's window and that window's time."""
         length, origin = options.length, options.origin
-        if times is not None and _is_shifted(options):  # an hour that comes twice is one window
-            times = np.where(
-                np.isnan(_unique_times(times, str(options.timezone))), times // HOUR * HOUR, times
-            )
-        order = np.argsort(model, kind="stable") if times is None else np.lexsort((times, model))
         timed = times is not None
-        model, times = model[order], np.zeros(len(order)) if times is None else times[order]
+        times = np.zeros(len(model)) if times is None else _once(options, times)
+        order = _by_model_and_time(model, times)
+        model, times = model[order], times[order]
         place = np.floor((times - origin) / length) if length else times
         late = place < (np.maximum(self["last"], self["closed"]) if length else self["last"])[model]
         kept = ~late & ~self._replayed(model, place, late)

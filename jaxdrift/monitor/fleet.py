@@ -17,7 +17,7 @@ from jaxdrift.monitor.changes import ChangeLog
 from jaxdrift.monitor.detect import Detection
 from jaxdrift.monitor.follow import Follower
 from jaxdrift.monitor.options import Options
-from jaxdrift.monitor.reference import Learner, StreamSettings, note_starts
+from jaxdrift.monitor.reference import Learner, StreamSettings
 from jaxdrift.monitor.rows import Observations, Rows, observations_of
 from jaxdrift.monitor.state import State
 from jaxdrift.monitor.streams import Names, listed_places
@@ -48,6 +48,7 @@ class Fleet:
         self.zone = options.timezone
         self.features: list[str] | None = None
         self.keys: list[str] = []  # the columns behind the streams' names
+        self.others_began = np.zeros(0)  # if this is a share of a fleet: as in `Learner`
         self._detection: Detection | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -110,7 +111,14 @@ class Fleet:
     def _learner(self, settings: StreamSettings | None = None, kind: str | None = None) -> Learner:
         dated = is_dated(kind or self.time_kind)
         return Learner(
-            self.options, self.detection, self.adapts, self.direct, dated, self.names.listed, settings
+            self.options,
+            self.detection,
+            self.adapts,
+            self.direct,
+            dated,
+            self.names.listed,
+            settings,
+            self.others_began,
         )
 
     def update(
@@ -133,8 +141,10 @@ class Fleet:
                 self.state.absence, self.state.learning.ready, now, self._elapsed
             )
             found += record.silences(self, silences)
-        if self.log.is_untidy:
+        if self.log.is_untidy and complete:
             record.numbered_changes(self)
+        elif self.log.is_untidy:  # the changes still to come may be of the same incidents
+            self.log.table(self.names.listed)
         return alarms.alarm_frame(found, self.names.listed, self.time_kind)
 
     def _take(self, block: Block, at: Any, learner: Learner) -> list[AlarmRows]:
@@ -221,12 +231,20 @@ class Fleet:
             for jumps in missing.find_jumps(state.missing, rows, filled, begun)
         ]
 
+    def first_times(self, block: Block) -> np.ndarray:
+        """Of each stream's first observation in `block`, or NaN."""
+        if block.times is None:
+            return np.full(len(block.names), np.nan)
+        present = _present(block.values)
+        if self.options.ignore:
+            present &= ~Ignored(self.options.ignore, self.zone).covers(self.clock(block.times))
+        times = streams.times_at(block.times, present.argmax(axis=0), np.arange(present.shape[1]))
+        return np.where(present.any(axis=0), times, np.nan)
+
     def _note_starts(self, block: Block, at: Any) -> None:
-        if block.times is not None:
-            present = _present(block.values)
-            if self.options.ignore:
-                present &= ~Ignored(self.options.ignore, self.zone).covers(self.clock(block.times))
-            note_starts(self.state, at, present, block.times)
+        known = self.state.learning.start_time[at]
+        if np.isnan(known).any():
+            self.state.learning.start_time[at] = np.where(np.isnan(known), self.first_times(block), known)
 
     def _gather(self, rows: Rows, learner: Learner) -> np.ndarray:
         """Give rows to the references that are not complete, and return where each stream's watch begins."""

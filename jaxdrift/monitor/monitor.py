@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import polars as pl
 
+from jaxdrift._core.cluster import Cluster
 from jaxdrift._core.forks import check_process
 from jaxdrift._core.randomness import Seed, key_words
 from jaxdrift.baseline.ignored import periods_of
@@ -21,6 +22,8 @@ from jaxdrift.monitor.fleet import Fleet
 from jaxdrift.monitor.intake import Intake
 from jaxdrift.monitor.options import Options
 from jaxdrift.monitor.settings import as_settings, from_settings
+from jaxdrift.monitor.shares import update_in_shares
+from jaxdrift.tables.blocks import Arrivals
 from jaxdrift.tables.frame_reader import Choice
 from jaxdrift.tables.inputs import Inputs, as_paths, in_file, key_columns, reading_of
 
@@ -148,6 +151,7 @@ class Monitor:
         value: Any = None,
         counter: Any = None,
         exclude: Any = None,
+        client: Any = None,
     ) -> pl.DataFrame:
         """Take new rows, and return their alarms.
 
@@ -169,6 +173,7 @@ class Monitor:
             counter: Columns or streams that are running counts, whose rate is watched. None finds them in a
                 frame's first rows, with a warning; [] takes none.
             exclude: A frame's columns to leave out.
+            client: A Dask client, with paths. Its workers read the files, and each watches a share of the streams.
 
         Returns:
             A row per alarm: `stream`, `index` (among the stream's rows, from 0), `time`, `detector`, and,
@@ -177,9 +182,24 @@ class Monitor:
             sudden change has "sudden", and a stream that has fallen silent "absent".
         """
         choice = Choice(time, stream, value, counter, exclude)
-        inputs = self._opened(frame, choice)
+        cluster = None if client is None else Cluster(client)
+        inputs = self._opened(frame, choice, cluster)
+        if inputs is None and cluster is not None:
+            raise ValueError("client needs the path of a file or a folder, which its workers read themselves")
         if inputs is None:
             return self._fleet.update(self._intake.admit(frame, choice))
+        fleet = self._fleet
+        if cluster is None:
+            found = self._scan(inputs)
+        else:
+            found = update_in_shares(fleet, self._intake.reader.stored, inputs, cluster)
+        inputs.remember_roles()
+        found.append(fleet.update(Arrivals([], fleet.time_kind, fleet.features)))
+        alarms = pl.concat(found, how="vertical_relaxed")
+        order = ["time", "stream", "index"] if "time" in alarms.columns else ["index", "stream"]
+        return alarms.sort(order, maintain_order=True)
+
+    def _scan(self, inputs: Inputs) -> list[pl.DataFrame]:
         found = []
         with progress("Scanning", sum(inputs.lengths)) as advance:
             for origin, given in inputs.updates():
@@ -187,12 +207,9 @@ class Monitor:
                 arrivals = in_file(origin, self._intake.admit, rows, Choice(**given))
                 found.append(in_file(origin, self._fleet.update, arrivals, complete=False))
                 advance(len(rows))
-        inputs.remember_roles()
-        alarms = pl.concat([*found, self._fleet.update(arrivals._replace(blocks=[]))], how="vertical_relaxed")
-        order = ["time", "stream", "index"] if "time" in alarms.columns else ["index", "stream"]
-        return alarms.sort(order, maintain_order=True)
+        return found
 
-    def _opened(self, frame: Any, choice: Choice) -> Inputs | None:
+    def _opened(self, frame: Any, choice: Choice, cluster: Cluster | None = None) -> Inputs | None:
         """The files that `frame` names, or None if it holds rows itself."""
         if isinstance(frame, Inputs):
             return frame
@@ -200,8 +217,13 @@ class Monitor:
         if not paths:
             return None
         vectors = self.detector.observation_ndim > 0
-        return Inputs(
-            paths, reading_of(choice, vectors), self._metadata, self._fleet.names.listed, warnings.warn
+        return Inputs.opened(
+            cluster,
+            paths,
+            reading_of(choice, vectors),
+            self._metadata,
+            self._fleet.names.listed,
+            warnings.warn,
         )
 
     def learn(

@@ -38,7 +38,8 @@ class Learner(NamedTuple):
     direct: bool  # whether it calibrates as format 1 did, so that such a checkpoint gives the alarms that it would have
     dated: bool
     names: list[str]
-    settings: StreamSettings | None = None
+    settings: StreamSettings | None
+    others_began: np.ndarray  # the first times of the fleet's streams that other processes hold
 
     def gather(self, state: State, rows: Rows) -> np.ndarray:
         """Add to the references that are not complete. Returns the step at which each stream's watch begins."""
@@ -175,7 +176,8 @@ class Learner(NamedTuple):
         between: Any
         if options.false_alarms is not None:
             # It is shared among the streams that had begun by then, which no cut of the rows changes.
-            starts = state.learning.start_time if self.settings is None else self.settings.group_starts
+            starts = np.append(state.learning.start_time, self.others_began)
+            starts = starts if self.settings is None else self.settings.group_starts
             begun = np.where(np.isinf(now), len(starts), np.searchsorted(np.sort(starts), now))
             streams = (
                 begun if self.settings is None else begun * self.settings.siblings[self._settings_of(places)]
@@ -187,14 +189,6 @@ class Learner(NamedTuple):
             return options.run_length
         rows = options.batch_size if len(self.detection.observation) == 2 else 1
         return np.clip(between / interval / rows, 2, 1e9)
-
-
-def note_starts(state: State, at: Any, present: np.ndarray, times: np.ndarray) -> None:
-    """Record the time of each new stream's first observation."""
-    lanes = np.flatnonzero(np.isnan(state.learning.start_time[at]) & present.any(axis=0))
-    state.learning.start_time[listed_places(at)[lanes]] = times_at(
-        times, present[:, lanes].argmax(axis=0), lanes
-    )
 
 
 def _groups(state: State, places: np.ndarray) -> list[np.ndarray]:

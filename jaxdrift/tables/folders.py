@@ -4,14 +4,16 @@ import itertools
 import os
 import re
 import urllib.parse
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jaxdrift.tables.options import Options
 from jaxdrift.tables.reader import Part, Source
 from jaxdrift.tables.roles.known import NOTHING_KNOWN, Known
+from jaxdrift.tables.s3 import Location, S3Path, located
 
 FILE_LIMIT = 10_000  # in a folder
 HELD_CELLS = 2**25  # of small files, whose rows are kept between passes
@@ -21,19 +23,33 @@ _TABLE = re.compile(
 _PART = re.compile(r"(?i)(part|data|chunk|shard)[-_.]?\d.*|[\da-f-]{8,}(\.\w+)+")
 
 
-def _natural(path: Path) -> list[object]:
+def _natural(path: Location) -> list[object]:
     """For sorting day=2 before day=10."""
     return [
         int(piece) if place % 2 else piece for place, piece in enumerate(re.split(r"([0-9]+)", str(path)))
     ]
 
 
-def files_in(folder: Path) -> list[Path]:
-    found, seen = [], 0
+def _is_hidden(folder: str) -> bool:
+    return folder.startswith((".", "_")) and "=" not in folder
+
+
+def _walk(folder: Location) -> Iterator[list[Location]]:
+    """The files that are not in hidden folders, some at a time."""
+    if isinstance(folder, S3Path):
+        objects = folder.listed(10 * FILE_LIMIT + 1)
+        yield [o for o in objects if not any(map(_is_hidden, o.place.relative_to(folder.place).parts[:-1]))]
+        return
     for root, folders, names in os.walk(folder):
-        folders[:] = [name for name in folders if not name.startswith((".", "_")) or "=" in name]
-        seen += len(names) + len(folders)
-        found += [Path(root, name) for name in names if _TABLE.fullmatch(name)]
+        folders[:] = itertools.filterfalse(_is_hidden, folders)
+        yield [Path(root, name) for name in names]
+
+
+def files_in(folder: Location) -> list[Location]:
+    found, seen = [], 0
+    for files in _walk(folder):
+        seen += len(files) + 1
+        found += [file for file in files if _TABLE.fullmatch(file.name)]
         if len(found) > FILE_LIMIT or seen > 10 * FILE_LIMIT:
             raise ValueError(
                 f"{folder}: it holds more than the limit of {FILE_LIMIT:,} files; give a folder inside it"
@@ -43,7 +59,7 @@ def files_in(folder: Path) -> list[Path]:
     return sorted(found, key=_natural)
 
 
-def _as_part(path: Path) -> tuple[Path, Part]:
+def _as_part(path: Location) -> tuple[Location, Part]:
     """The folder of the table that `path` would be a part of, and that part, with each folder named key=value."""
     folders = list(itertools.takewhile(lambda folder: re.fullmatch(r"[^=]+=.*", folder.name), path.parents))
     pairs = [map(urllib.parse.unquote, folder.name.split("=", 1)) for folder in folders[::-1]]
@@ -65,12 +81,16 @@ def _follow_one_another(sources: list[Source]) -> bool:
 
 
 def open_tables(
-    paths: list[Path], options: Options, known: Callable[[str], Known] = lambda _: Known(), join: bool = True
+    given: Sequence[Any],
+    options: Options,
+    known: Callable[[str], Known] = lambda _: Known(),
+    join: bool = True,
 ) -> list[Source]:
     """One source if the files are parts of one table and may be joined, and otherwise one for each.
 
     `known` gives what is known of the table with some stem; "" stands for a table that is alone.
     """
+    paths = list(map(located, given))
     files = [file for path in paths for file in (files_in(path) if path.is_dir() else [path])]
     roots, parts = zip(*map(_as_part, files), strict=True)
     name = paths[0] if len(paths) == 1 else roots[0] if len(set(roots)) == 1 else paths[0]
@@ -102,8 +122,9 @@ def open_tables(
     return [whole]
 
 
-def open_table(paths: list[Path], options: Options, known: Known = NOTHING_KNOWN) -> Source:
+def open_table(given: Sequence[Any], options: Options, known: Known = NOTHING_KNOWN) -> Source:
     """Files and folders that are all parts of one table."""
+    paths = list(map(located, given))
     parts = [
         part
         for path in paths

@@ -1,5 +1,6 @@
 """Tables from one file or many, as arguments for a monitor."""
 
+import copy
 import dataclasses
 import os
 from collections import Counter
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from jaxdrift._core.cluster import Cluster
 from jaxdrift.tables.counters import rates
 from jaxdrift.tables.folders import open_tables
 from jaxdrift.tables.formats.files import PIECE_CELLS
@@ -17,6 +19,7 @@ from jaxdrift.tables.frame_reader import Choice, FrameReader
 from jaxdrift.tables.options import Options
 from jaxdrift.tables.raw import Notes
 from jaxdrift.tables.roles.known import Known
+from jaxdrift.tables.s3 import located
 from jaxdrift.tables.schema import Schema
 from jaxdrift.tables.streams import STREAM, as_update
 from jaxdrift.tables.table import Table
@@ -133,6 +136,40 @@ class Inputs:
         self.lone_name = self.sources[0].stem
         self.label: str | None = None  # what notes call the files, in place of their paths
 
+    @classmethod
+    def opened(
+        cls,
+        cluster: Cluster | None,
+        paths: list[Path],
+        options: Options,
+        metadata: Metadata,
+        streams: list[str],
+        notify: Callable[[str], None],
+    ) -> "Inputs":
+        """Opening reads every row once. With a `cluster`, a worker does that."""
+        if cluster is None:
+            return cls(paths, options, metadata, streams, notify)
+        inputs = cluster.call(
+            _opened_bare, [located(path).absolute() for path in paths], options, metadata, streams
+        )
+        inputs.metadata = metadata
+        inputs.notify = notify
+        return inputs
+
+    def without_rows(self) -> "Inputs":
+        """A copy for another process, which will read the files itself, and say nothing."""
+        bare = copy.copy(self)
+        bare.sources = [source.without_rows() for source in self.sources]
+        bare.notify = _say_nothing
+        return bare
+
+    def settle(self, read: "Inputs", notes: list[str]) -> None:
+        """Take over what a copy has settled by reading the rows, and pass on its notes."""
+        self.sources = read.sources
+        self.metadata.update(read.metadata)
+        for note in notes:
+            self.notify(note)
+
     def remember_roles(self) -> None:
         for source in self.sources:
             remember_roles(self.metadata, source.stem * (len(self.sources) > 1), source.schema, self.vectors)
@@ -198,6 +235,14 @@ class Inputs:
             shown = times.astype(np.int64).astype("datetime64[us]") if dated and times is not None else times
             data[name] = shown, _comparable(values)
         return data
+
+
+def _say_nothing(note: str) -> None:
+    """For a reader whose notes another has given."""
+
+
+def _opened_bare(paths: list[Any], options: Options, metadata: Metadata, streams: list[str]) -> Inputs:
+    return Inputs(paths, options, metadata, streams, _say_nothing).without_rows()
 
 
 def in_file(place: object, call: Callable[..., Any], *arguments: Any, **options: Any) -> Any:

@@ -1,5 +1,6 @@
 """The one reader of users' files."""
 
+import copy
 import dataclasses
 import itertools
 import tempfile
@@ -10,13 +11,13 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 import polars as pl
 
-from jaxdrift._core.durations import HOUR
-from jaxdrift.tables.cells.clock_changes import may_repeat
 from jaxdrift.tables.formats.files import PIECE_CELLS, naming, raw_pieces
 from jaxdrift.tables.options import CellError, Options
 from jaxdrift.tables.raw import Notes, Raw
 from jaxdrift.tables.roles.known import NOTHING_KNOWN, Known
+from jaxdrift.tables.s3 import Location
 from jaxdrift.tables.schema import Schema, for_same_streams, infer_schema
+from jaxdrift.tables.survey import Survey, cuts_of, survey_of, survey_piece
 from jaxdrift.tables.table import Table, Typing
 
 SAMPLE_ROWS = 200_000  # from a table's start, and as many again from the starts of its later pieces
@@ -26,16 +27,8 @@ WHOLE_CELLS = 2**29
 class Part(NamedTuple):
     """A file of a table, and the columns that the names of its folders add."""
 
-    path: Path
+    path: Location
     partition: dict[str, str] = {}  # noqa: RUF012
-
-
-class Survey(NamedTuple):
-    lengths: list[int]  # each key's rows
-    times: np.ndarray  # some of them, sorted, with the first and the last
-    ordered: bool  # whether no stream's time goes back from one piece to the next
-    in_order: bool  # whether no time at all does
-    pieces: int
 
 
 class Source:
@@ -43,13 +36,13 @@ class Source:
 
     def __init__(
         self,
-        parts: Path | list[Part],
+        parts: Location | list[Part],
         options: Options,
         known: Known = NOTHING_KNOWN,
-        path: Path | None = None,
+        path: Location | None = None,
         held: list[Raw] | None = None,
     ) -> None:
-        self.parts = [Part(parts)] if isinstance(parts, Path) else parts
+        self.parts = parts if isinstance(parts, list) else [Part(parts)]
         self.path, self.options, self.notes = path or self.parts[0].path, options, Notes()
         self._held = held  # all the rows, if they are few or cannot be read again
         self._table: Table | None = None
@@ -80,16 +73,38 @@ class Source:
         if self._held is not None:
             yield from (raw.spelled(self.options) for raw in self._held)
             return
+        rows = 0
         for part in self.parts:
-            for raw in raw_pieces(part.path, self.options, self.notes, heads):
-                added = [
-                    pl.lit(value).alias(name)
-                    for name, value in part.partition.items()
-                    if name not in raw.frame.columns
-                ]
-                yield (raw._replace(frame=raw.frame.with_columns(added)) if added else raw).spelled(
-                    self.options
-                )
+            for raw in raw_pieces(part.path, self.options, self.notes, heads, first_whole=rows < SAMPLE_ROWS):
+                rows += len(raw.frame)
+                yield self.completed(raw, part)
+
+    def completed(self, raw: Raw, part: Part) -> Raw:
+        """With the columns that its folders add, and with names as the options spell them."""
+        added = [
+            pl.lit(value).alias(name)
+            for name, value in part.partition.items()
+            if name not in raw.frame.columns
+        ]
+        return (raw._replace(frame=raw.frame.with_columns(added)) if added else raw).spelled(self.options)
+
+    def typed(self, raw: Raw, whole: bool, final: bool) -> Table:
+        """`whole` and `final` are as for `Typing.table`."""
+
+        def reject(error: CellError) -> NoReturn:
+            raise ValueError(raw.place(error))
+
+        with naming(raw.origin):
+            return Typing(raw, self.schema, self.options, self.notes, reject).table(whole, final)
+
+    def without_rows(self) -> "Source":
+        """A copy for another process, which will read the files itself."""
+        if not self.parts or not all(part.path.is_file() for part in self.parts):
+            raise ValueError(f"{self.path}: a cluster needs files, which its workers read themselves")
+        bare = copy.copy(self)
+        bare.parts = [part._replace(path=part.path.absolute()) for part in self.parts]
+        bare.release()
+        return bare
 
     def known(self) -> Known:
         """For reading another table of the same streams."""
@@ -140,16 +155,9 @@ class Source:
             return
         for number, (raw, following) in enumerate(itertools.pairwise(itertools.chain(self._raw(), [None]))):
             assert raw is not None
-
-            def reject(error: CellError, raw: Raw = raw) -> NoReturn:
-                raise ValueError(raw.place(error))
-
             final = following is None or following.origin != raw.origin
             alone = following is None and number == 0
-            with naming(raw.origin):
-                table = Typing(raw, self.schema, self.options, self.notes, reject).table(
-                    alone and not self.options.growing, final
-                )
+            table = self.typed(raw, alone and not self.options.growing, final)
             if alone:
                 self._table, self._held = table, []
             yield table
@@ -169,51 +177,12 @@ class Source:
                 raise ValueError(f"{self.path}: it has more than the limit here of {WHOLE_CELLS:,} cells")
         if not cells:
             raise ValueError(f"{self.path}: it has no rows")
-        return _joined(tables)
+        return joined(tables)
 
     def survey(self) -> Survey:
         """One pass over the rows, which also finds any that cannot be read."""
-        if self._survey is not None:
-            return self._survey
-        summary, samples, ordered = None, [], True
-        for table in self._tables():
-            keys = [table.frame.get_column(name).alias(str(place)) for place, name in enumerate(table.keys)]
-            rows = pl.DataFrame({"time": table.clock() if table.time else np.zeros(len(table.frame))})
-            rows = rows.with_columns(key=pl.DataFrame(keys).hash_rows() if keys else 0)
-            piece = rows.group_by("key").agg(
-                rows=pl.len().cast(pl.Int64), first=pl.min("time"), last=pl.max("time")
-            )
-            samples.append(
-                np.r_[
-                    rows["time"][:: max(1, len(rows) // 500)],
-                    piece["first"].sort()[:1],
-                    piece["last"].sort()[-1:],
-                ]
-            )
-            if summary is not None:
-                back = summary.join(piece, on="key").filter(pl.col("first_right") < pl.col("last"))
-                first, last = back["first_right"].to_numpy(), back["last"].to_numpy()
-                local = table.time is not None and table.frame.schema[table.time] == pl.Datetime("us", None)
-                ordered &= bool(
-                    (
-                        local
-                        & may_repeat(first)
-                        & (first // HOUR == last // HOUR)
-                        & (last % HOUR >= HOUR / 2)
-                    ).all()
-                )
-                piece = (
-                    pl.concat([summary, piece])
-                    .group_by("key")
-                    .agg(pl.sum("rows"), pl.min("first"), pl.max("last"))
-                )
-            summary = piece
-        if summary is None or summary.is_empty():
-            raise ValueError(f"{self.path}: it has no rows")
-        in_order = all(a.max() <= b.min() for a, b in itertools.pairwise(filter(len, samples)))
-        self._survey = Survey(
-            summary["rows"].to_list(), np.sort(np.concatenate(samples)), ordered, in_order, len(samples)
-        )
+        if self._survey is None:
+            self._survey = survey_of(map(survey_piece, self._tables()), self.path)
         return self._survey
 
     def pieces(self, by_time: bool = False) -> Iterator[Table]:
@@ -223,7 +192,7 @@ class Source:
             yield from self._tables()
             return
         # Each piece goes to disk in order of its spans of time, and each span is then gathered from all of them.
-        cuts = np.quantile(survey.times, np.linspace(0, 1, survey.pieces + 1)[1:-1])
+        cuts = cuts_of(survey)
         with tempfile.TemporaryDirectory(prefix="jaxdrift-") as folder:
             spilled: list[tuple[Any, np.ndarray]] = []
             for number, table in enumerate(self._tables()):
@@ -244,12 +213,12 @@ class Source:
                     if ends[span + 1] > ends[span]
                 ]
                 if frames:
-                    yield _joined(
+                    yield joined(
                         [dataclasses.replace(table, frame=frame) for frame in pl.collect_all(frames)]
                     )
 
 
-def _joined(tables: list[Table]) -> Table:
+def joined(tables: list[Table]) -> Table:
     if len(tables) == 1:
         return tables[0]
     return dataclasses.replace(

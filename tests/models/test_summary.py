@@ -51,7 +51,7 @@ def check_same(found, expected):
 @pytest.mark.parametrize("seed", range(5))
 def test_summaries_merge_in_any_order_and_any_grouping(seed):
     random = np.random.default_rng(seed)
-    reference, rows = fit_reference(rows_of(random), COLUMNS)[0], rows_of(random)
+    reference, rows = fit_reference(rows_of(random), COLUMNS)[0].metrics, rows_of(random)
     shares = np.split(random.permutation(len(rows)), np.unique([1, *random.integers(1, len(rows), 6)]))
     parts = [summarize(rows[share], reference) for share in shares]
     check_same(functools.reduce(merge, parts), summarize(rows, reference))
@@ -69,7 +69,7 @@ def test_the_effect_of_numbers_is_near_scipys_distance():
     random = np.random.default_rng(0)
     first, second = rows_of(random, 5000).drop_nans("a"), rows_of(random, 5000).drop_nans("a")
     second = second.with_columns(pl.col("a") + 0.5)
-    metrics, summary = fit_reference(first, COLUMNS[:1])
+    (metrics, *_), summary = fit_reference(first, COLUMNS[:1])
     effect = metrics["a"].effect(
         *(each.sums["a"].sum(axis=0) for each in (summary, summarize(second, metrics)))
     )

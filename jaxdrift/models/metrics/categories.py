@@ -65,6 +65,12 @@ class Categories(Column):
             self.example = rows.cells(self.name, pl.String)[int(unseen[-1])]
         return rows.counts(slots, self.width).astype(float)
 
+    def quotes(self) -> str | None:
+        return self.example
+
+    def quote(self, quotes: str | None) -> None:
+        self.example = quotes or self.example
+
     def effect(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
         return total_variation(before, after)
 

@@ -37,6 +37,12 @@ class Column:
         """(windows, width). They add up over rows."""
         raise NotImplementedError
 
+    def quotes(self) -> Any:
+        """What it has noted of the rows that it has summed, only to quote in a description."""
+
+    def quote(self, quotes: Any) -> None:
+        """Take the `quotes` of a copy that has summed later rows."""
+
     def size(self, sums: np.ndarray) -> np.ndarray:
         """The rows behind `sums`."""
         return self.counts(sums).sum(axis=-1)

@@ -53,14 +53,17 @@ class Text(Column):
             .drop_nulls()
         )
         distinct = uses["word"].unique().sort().to_list()
-        self._remember(distinct)
+        self.quote(distinct)
         buckets = _buckets(distinct)[uses["word"].cast(pl.Enum(distinct)).to_physical().to_numpy()]
         slots = uses["place"].to_numpy()[:, None] * 2 * BUCKETS + buckets
         counts = np.bincount(slots.ravel(), minlength=rows.windows * 2 * BUCKETS).reshape(rows.windows, -1)
         return np.hstack([self.length.sums_of(_lengths(cells), rows._replace(slots={})), counts])
 
-    def _remember(self, words: list[str]) -> None:
-        for word in words:
+    def quotes(self) -> list[str]:
+        return list(self.words)
+
+    def quote(self, quotes: list[str]) -> None:
+        for word in quotes:
             self.words.pop(word, None)
             self.words[word] = None
         for word in list(itertools.islice(self.words, max(len(self.words) - MOST_WORDS, 0))):

@@ -15,6 +15,7 @@ from jaxdrift.tables.formats.decoding import Decoder, byte_pieces
 from jaxdrift.tables.formats.dialect import check_width
 from jaxdrift.tables.options import Options
 from jaxdrift.tables.raw import Notes, Raw, refuse
+from jaxdrift.tables.s3 import Location, S3Path
 
 PIECE_CELLS = 2**23  # of Parquet and .npy
 PACKED_LIMIT = (
@@ -37,15 +38,25 @@ def naming(origin: object) -> Iterator[None]:
         raise ValueError(message if message.startswith(f"{origin}") else f"{origin}: {message}") from None
 
 
-def raw_pieces(path: Path, options: Options, notes: Notes, heads: int | None = None) -> Iterator[Raw]:
-    """The file's rows. With `heads`, each piece after the first may be cut to so many cells."""
+def raw_pieces(
+    path: Location, options: Options, notes: Notes, heads: int | None = None, first_whole: bool = True
+) -> Iterator[Raw]:
+    """The file's rows. With `heads`, each piece may be cut to so many cells, but for the first if `first_whole`."""
+    if isinstance(path, S3Path):
+        with naming(path):
+            yield from (
+                raw._replace(origin=str(path)) for raw in _sliced(_of_lazy(path.scan()), heads, first_whole)
+            )
+        return
     with open(path, "rb") as file, naming(path):
         pieces = byte_pieces(file, texts.PIECE_BYTES)
         in_place = path.is_file() and file.peek(6).startswith(_BINARY)
         start = file.peek(6) if in_place else next(pieces, b"")
         if start.startswith(_BINARY):
             found = _sliced(
-                _slicer(start, path if in_place else io.BytesIO(_held(start, pieces, PACKED_LIMIT))), heads
+                _slicer(start, path if in_place else io.BytesIO(_held(start, pieces, PACKED_LIMIT))),
+                heads,
+                first_whole,
             )
         elif start.startswith(b"PK\x03\x04"):
             from jaxdrift.tables.formats import workbooks
@@ -83,12 +94,14 @@ def _parsed(piece: bytes, pieces: Iterator[bytes], options: Options, notes: Note
         piece = following
 
 
-def _sliced(slicer: Slicer, heads: int | None) -> Iterator[Raw]:
+def _sliced(slicer: Slicer, heads: int | None, first_whole: bool) -> Iterator[Raw]:
     read, rows, width = slicer
     check_width(width)
     step = max(1, PIECE_CELLS // max(width, 1))
     for first in range(0, rows, step):
-        frame = read(first, min(step, max(1, heads // width)) if heads and first else step)
+        frame = read(
+            first, min(step, max(1, heads // width)) if heads and (first or not first_whole) else step
+        )
         yield Raw(frame, np.arange(first, first + len(frame)), unit="row")
 
 
@@ -98,6 +111,32 @@ def _slicer(start: bytes, source: Path | io.BytesIO) -> Slicer:
     lazy = (pl.scan_parquet if start.startswith(b"PAR1") else pl.scan_ipc)(
         source, glob=False, hive_partitioning=False
     )
+    return _of_lazy(lazy)
+
+
+def _parquet(path: Location) -> pl.LazyFrame:
+    if isinstance(path, S3Path):
+        return path.scan()
+    with open(path, "rb") as file:
+        if not path.is_file() or file.read(4) != b"PAR1":
+            raise ValueError("it is not a Parquet file, and a cluster reads only those")
+    return pl.scan_parquet(path, glob=False, hive_partitioning=False)
+
+
+def parquet_slices(path: Location) -> list[tuple[int, int]]:
+    """The first row and the count of each piece that `raw_pieces` would give."""
+    _, rows, width = _of_lazy(_parquet(path))
+    step = max(1, PIECE_CELLS // max(width, 1))
+    return [(first, step) for first in range(0, rows, step)]
+
+
+def read_slice(path: Location, first: int, count: int) -> Raw:
+    with naming(path):
+        frame = _parquet(path).slice(first, count).collect()
+    return Raw(frame, np.arange(first, first + len(frame)), str(path), "row")
+
+
+def _of_lazy(lazy: pl.LazyFrame) -> Slicer:
     rows = lazy.select(pl.len()).collect().item()
     return lambda first, count: lazy.slice(first, count).collect(), rows, len(lazy.collect_schema())
 
