@@ -2,6 +2,8 @@
 
 It uses the accelerator if JAX has one. Times run from a NumPy array in to NumPy alarms out. A ratio is the
 median over rounds in which the rivals take turns.
+
+Targets: the ratios to river in CASES, and at least the speed of each compiled loop.
 """
 
 import argparse
@@ -76,7 +78,7 @@ def compare(name):
         "single": lambda: jd.run(detector, single),
     }
     if loop:
-        entrants["loop"] = lambda: loop(data, np.zeros(data.shape, bool))
+        entrants["loop"] = lambda: loop(data, np.zeros(data.shape, bool), np.zeros(data.shape, bool))
     first = {label: seconds(work) for label, work in entrants.items()}
     times = race(3 if name == "KSWIN" else ROUNDS, **entrants)
     sizes = {"river": steps * sampled, "single": single.size}
@@ -85,7 +87,7 @@ def compare(name):
     agreement = ""
     if loop:
         ours, looped = jd.run(detector, data).drift, np.zeros(data.shape, bool)
-        loop(data, looped)
+        loop(data, looped, np.zeros(data.shape, bool))
         if name == "KSWIN":  # its draws are random, so only the rates can agree
             share = min(ours.sum(), looped.sum()) / max(ours.sum(), looped.sum())
         else:

@@ -1,7 +1,8 @@
 """Plain compiled loops of each detector's arithmetic at its defaults: the limit to measure against.
 
 They run in float64 on all cores, each on its own strip of streams, and check nothing: no missing values,
-no refused input, no origin. Each fills `drift`, shaped like `data` (time, streams).
+no refused input, no origin. Each fills `drift`, shaped like `data` (time, streams), and `warning` if the detector has
+that zone, as `run` does.
 """
 
 import math
@@ -19,7 +20,7 @@ def strip(part, streams):
 
 
 @compiled
-def page_hinkley(data, drift):
+def page_hinkley(data, drift, warning):
     for part in numba.prange(-(-data.shape[1] // STRIP)):
         first, last = strip(part, data.shape[1])
         ns, means, ups, downs = np.zeros((4, last - first))
@@ -38,7 +39,7 @@ def page_hinkley(data, drift):
 
 
 @compiled
-def cusum(data, drift):
+def cusum(data, drift, warning):
     for part in numba.prange(-(-data.shape[1] // STRIP)):
         first, last = strip(part, data.shape[1])
         ns, means, ups, downs = np.zeros((4, last - first))
@@ -55,13 +56,13 @@ def cusum(data, drift):
 
 
 @compiled
-def ddm(data, drift):
+def ddm(data, drift, warning):
     for part in numba.prange(-(-data.shape[1] // STRIP)):
         first, last = strip(part, data.shape[1])
         ns, errors, deviations = np.zeros((3, last - first))
         rates = np.full(last - first, np.inf)
         for t in range(len(data)):
-            row, out = data[t, first:last], drift[t, first:last]
+            row, out, warned = data[t, first:last], drift[t, first:last], warning[t, first:last]
             for s in range(last - first):
                 n, wrong = ns[s] + 1, errors[s] + row[s]
                 p = wrong / n
@@ -69,17 +70,18 @@ def ddm(data, drift):
                 best = (n > 30) & (p + deviation <= rates[s] + deviations[s])
                 p_min, s_min = p if best else rates[s], deviation if best else deviations[s]
                 out[s] = alarm = p + deviation > p_min + 3 * s_min
+                warned[s] = (p + deviation > p_min + 2 * s_min) & (not alarm)
                 ns[s], errors[s] = 0.0 if alarm else n, 0.0 if alarm else wrong
                 rates[s], deviations[s] = np.inf if alarm else p_min, s_min
 
 
 @compiled
-def eddm(data, drift):
+def eddm(data, drift, warning):
     for part in numba.prange(-(-data.shape[1] // STRIP)):
         first, last = strip(part, data.shape[1])
         ns, gaps, counts, means, sums, bests = np.zeros((6, last - first))
         for t in range(len(data)):
-            row, out = data[t, first:last], drift[t, first:last]
+            row, out, warned = data[t, first:last], drift[t, first:last], warning[t, first:last]
             for s in range(last - first):
                 ns[s] += 1
                 gaps[s] += 1
@@ -92,13 +94,14 @@ def eddm(data, drift):
                     reach = means[s] + 2 * math.sqrt(sums[s] / max(counts[s] - 1, 1.0))
                     if ns[s] > 30:
                         bests[s] = max(reach, bests[s])
+                    warned[s] = counts[s] > 30 and 0.9 * bests[s] <= reach < 0.95 * bests[s]
                     if counts[s] > 30 and reach < 0.9 * bests[s]:
                         out[s] = True
                         ns[s] = counts[s] = means[s] = sums[s] = bests[s] = 0
 
 
 @compiled
-def fhddm(data, drift):
+def fhddm(data, drift, warning):
     for part in numba.prange(-(-data.shape[1] // STRIP)):
         first, last = strip(part, data.shape[1])
         ns, ones, bests = np.zeros((3, last - first))
@@ -117,20 +120,22 @@ def fhddm(data, drift):
 
 
 @compiled
-def hddm_a(data, drift):
+def hddm_a(data, drift, warning):
     for part in numba.prange(-(-data.shape[1] // STRIP)):
         first, last = strip(part, data.shape[1])
         ns, errors, cut_ns, cut_means = np.zeros((4, last - first))
         bounds = np.full(last - first, np.inf)
         for t in range(len(data)):
-            row, out = data[t, first:last], drift[t, first:last]
+            row, out, warned = data[t, first:last], drift[t, first:last], warning[t, first:last]
             for s in range(last - first):
                 n, wrong = ns[s] + 1, errors[s] + row[s]
                 mean = wrong / n
                 bound = mean + math.sqrt(math.log(1000) / (2 * n))
                 moved = bound <= bounds[s]
                 cut_n, cut_mean = n if moved else cut_ns[s], mean if moved else cut_means[s]
-                out[s] = alarm = 2 * max(mean - cut_mean, 0.0) ** 2 * cut_n * n > math.log(2000) * (n - cut_n)
+                score = 2 * max(mean - cut_mean, 0.0) ** 2 * cut_n * n
+                out[s] = alarm = score > math.log(2000) * (n - cut_n)
+                warned[s] = (score > math.log(400) * (n - cut_n)) & (not alarm)
                 ns[s], errors[s], cut_ns[s], cut_means[s] = (
                     0.0 if alarm else n,
                     0.0 if alarm else wrong,
@@ -148,13 +153,13 @@ def weighted(mean, squares, x):
 
 
 @compiled
-def hddm_w(data, drift):
+def hddm_w(data, drift, warning):
     for part in numba.prange(-(-data.shape[1] // STRIP)):
         first, last = strip(part, data.shape[1])
         means, sums, befores, before_sums, afters, after_sums = np.zeros((6, last - first))
         bounds = np.full(last - first, np.inf)
         for t in range(len(data)):
-            row, out = data[t, first:last], drift[t, first:last]
+            row, out, warned = data[t, first:last], drift[t, first:last], warning[t, first:last]
             for s in range(last - first):
                 mean, squares = weighted(means[s], sums[s], row[s])
                 after, later = weighted(afters[s], after_sums[s], row[s])
@@ -162,6 +167,7 @@ def hddm_w(data, drift):
                 moved = bound < bounds[s]
                 rise = max(after - befores[s], 0.0)
                 out[s] = alarm = (not moved) & (2 * rise**2 > math.log(1000) * (before_sums[s] + later))
+                warned[s] = (not (moved | alarm)) & (2 * rise**2 > math.log(200) * (before_sums[s] + later))
                 befores[s], before_sums[s] = (
                     mean if moved else befores[s],
                     squares if moved else before_sums[s],
@@ -175,7 +181,7 @@ def hddm_w(data, drift):
 
 
 @compiled
-def adwin(data, drift):
+def adwin(data, drift, warning):
     for s in numba.prange(data.shape[1]):
         sums, squares, width = np.zeros(len(data) + 1), 0.0, 0
         for t in range(len(data)):
@@ -201,7 +207,7 @@ def adwin(data, drift):
 
 
 @compiled
-def kswin(data, drift):
+def kswin(data, drift, warning):
     for s in numba.prange(data.shape[1]):
         column, places, drawn, filled = data[:, s].copy(), np.arange(70), np.empty(30), 0
         for t in range(len(data)):

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+CACHED = 2**14  # numbers that are split at once, so that the second pass finds them in the cache
+
 
 def real() -> np.dtype[Any]:
     """The float type of every kernel: float64 with x64 on, float32 otherwise."""
@@ -42,9 +44,15 @@ def split_into(values: np.ndarray, high: np.ndarray, low: np.ndarray | None) -> 
     """Write `values` to the buffers of a pair. `low` must hold zeros, or be None if it is not needed."""
     try:
         with np.errstate(over="raise", invalid="ignore"):
-            np.copyto(high, values, casting="unsafe")
-            if low is not None and not np.can_cast(values.dtype, high.dtype):
-                np.subtract(values, high, out=low, casting="unsafe")
+            if low is None or np.can_cast(values.dtype, high.dtype):
+                np.copyto(high, values, casting="unsafe")
+                return
+            step = max(1, CACHED * len(values) // max(values.size, 1)) if values.ndim else 0
+            for part in (
+                (slice(first, first + step) for first in range(0, len(values), step)) if step else [...]
+            ):
+                np.copyto(high[part], values[part], casting="unsafe")
+                np.subtract(values[part], high[part], out=low[part], casting="unsafe")
     except FloatingPointError:
         check_range(values)
         raise

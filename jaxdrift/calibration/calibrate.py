@@ -203,6 +203,7 @@ def _calibrate_alike(
     count, backend = reference.shape[1], "scan"
     if count:  # fitting may give the detector more leaves, and so another kernel
         backend = choose_backend(unfitted(fleet, reference.shape[2:]), ("drift",), mesh)
+        backend = "scan" if backend == "blocks" else backend  # that loop cannot resample
     width = tile_size(fleet, reference.shape, backend, mesh)
     tiles: dict[int, Calibration] = {}
 

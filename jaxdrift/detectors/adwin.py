@@ -1,6 +1,7 @@
 """Adaptive windowing."""
 
 import functools
+import operator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -100,25 +101,33 @@ class ADWIN(Strided):
         width, least = new.width, self.min_window_length
         d = jnp.log(2 * jnp.log(width.astype(x.dtype)) / self.delta)
 
-        def ratios(edges: Array, exists: Any, tails: Array) -> Array:
+        def judged(edges: Array, exists: Any, tails: Array) -> tuple[Array, Array]:
+            """Whether each cut's gap exceeds its bound, and their ratio, which is worked out only if it is kept."""
             n0, n1 = edges.astype(x.dtype), (width - edges).astype(x.dtype)
-            m = 1 / (n0 - least + 1) + 1 / (n1 - least + 1)
-            bound = jnp.sqrt(2 * m * new.variance * d) + 2 / 3 * d * m
-            gap = jnp.abs((new.total - tails) / n0 - tails / n1)
-            return jnp.where(exists & (n0 >= least) & (n1 >= least), gap / bound, 0)
+            sizes, reduced = n0 * n1, (n0 - least + 1) * (n1 - least + 1)
+            # Divisions and roots are most of a test's time, so the alarm takes one division and no root.
+            inverse = 1 / (sizes * reduced)
+            m = (n0 + n1 - 2 * least + 2) * (sizes * inverse)
+            gap = jnp.abs((new.total - tails) * n1 - tails * n0) * (reduced * inverse)
+            beyond = larger(gap - 2 / 3 * d * m, 0)
+            squared = 2 * m * new.variance * d
+            tested = exists & (n0 >= least) & (n1 >= least)
+            return tested & (beyond**2 > squared), jnp.where(
+                tested, gap / (jnp.sqrt(squared) + 2 / 3 * d * m), 0
+            )
 
         levels = self._large_levels
         numbers = [self._made(width, levels) - age for age in range(self.max_buckets)]
         merged = 2 * self._made(width, levels + 1)
-        large = [ratios(n << levels, n > merged, tails) for n, tails in zip(numbers, new.large, strict=True)]
-        cuts = (
-            ratios(width - np.array(self._small_ages(), np.int32), True, new.small),
-            functools.reduce(larger, large),
-        )
+        cuts = [judged(n << levels, n > merged, tails) for n, tails in zip(numbers, new.large, strict=True)]
+        exceeded, ratios = zip(*cuts, strict=True)
+        small_exceeded, small_ratios = judged(width - np.array(self._small_ages(), np.int32), True, new.small)
 
         due = (new.phase == 0) & (width > self.grace_period)
-        drift = due & ((cuts[0] > 1).any() | (cuts[1] > 1).any())
-        score = jnp.where(due, jnp.maximum(cuts[0].max(), cuts[1].max()), jnp.nan)
+        drift = due & (small_exceeded.any() | functools.reduce(operator.or_, exceeded).any())
+        score = jnp.where(
+            due, jnp.maximum(small_ratios.max(), functools.reduce(larger, ratios).max()), jnp.nan
+        )
         return new, Signal(drift, False, score, {"width": width, "variance": new.variance})
 
     def _insert(self, old: Histogram, block: Array) -> Histogram:

@@ -8,7 +8,8 @@ from jaxdrift._core.parameters import check_choice
 from jaxdrift.detectors.contract import Detector, State
 from jaxdrift.engine import devices, pallas
 from jaxdrift.engine.accelerator import DeviceRunner
-from jaxdrift.engine.elementwise.steps import obstacle
+from jaxdrift.engine.elementwise.steps import block_program_of, obstacle
+from jaxdrift.engine.native.blocks import BlockRunner
 from jaxdrift.engine.native.runner import NativeRunner
 from jaxdrift.engine.runner import Runner
 from jaxdrift.engine.scan.tiles import TileRunner
@@ -19,10 +20,15 @@ BACKENDS = ("auto", "scan", "native", "pallas")
 def choose_backend(
     detector: Detector, fields: tuple[str, ...], mesh: Mesh | None, backend: str = "auto"
 ) -> str:
-    """The back end for these fields of the signal: the one named if it can give them, or else the fastest."""
+    """The back end for these fields of the signal: the one named if it can give them, or else the fastest.
+
+    The fastest may be "blocks", a native loop for a detector that tests once a block.
+    """
     check_choice("backend", backend, BACKENDS)
     platform = devices.platform(mesh)
     if backend == "auto":
+        if platform == "cpu" and mesh is None and block_program_of(detector, fields):
+            return "blocks"
         if platform not in ("cpu", "gpu") or obstacle(detector, fields):
             return "scan"
         backend = "native" if platform == "cpu" else "pallas"
@@ -56,6 +62,8 @@ def runner_for(
     """
     if backend == "native":
         return NativeRunner(fleet, state, key, shape)
+    if backend == "blocks":
+        return BlockRunner(fleet, state, key, shape)
     if backend == "scan" and mesh is None and devices.platform() == "cpu":
         return TileRunner(fleet, state, key, shape)
     return DeviceRunner(

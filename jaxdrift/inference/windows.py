@@ -1,8 +1,10 @@
 """Passing batches of windows, and chunks of permutations, through the two-sample kernels."""
 
+import contextlib
 import copy
 import functools
 import math
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -22,6 +24,7 @@ from jaxdrift.inference.arrangements import NULL, SHUFFLE, Design
 from jaxdrift.inference.sequential import TAILS, Hits, Null, Plan, Tally, drive, reaching
 from jaxdrift.twosample.estimator import Estimator, on_host, traits_of
 
+KEPT_BYTES = 2**30  # of the descriptors of windows that stay loaded; the windows themselves are far smaller
 DESCRIPTOR_LIMIT = 2**30  # bytes, for one window
 
 
@@ -137,7 +140,7 @@ class Windows:
         self.prepare, estimator = on_host(estimator, self.count)
         self.estimator = jax.tree.map(lambda a: np.asarray(a, real()), estimator)
         self.read, self.key, self.mesh = read, np.asarray(key_words(seed)), flat_mesh(mesh, local=False)
-        self.batch = max(1, min(2**22 // size, 32, 1 << (self.count - 1).bit_length()))
+        self.batch = max(1, min(2**22 * traits_of(estimator).thrift // size, 32, 1 << (self.count - 1).bit_length()))
         self.parts: list[Any] = self._in_parts(np.arange(self.count))
         self.shuffle = host_generator(self.key, SHUFFLE).permutation(self.rows)
 
@@ -216,12 +219,18 @@ class Windows:
         kernel, devices = window_kernel(function, self.mesh), 1 if self.mesh is None else self.mesh.size
         total = chunks * len(self.parts)
 
+        # Each chunk needs the same windows again.
+        keeps = chunks > 1 and len(self.parts) * self.batch * self.size <= KEPT_BYTES
+        loaded = functools.lru_cache(len(self.parts) * keeps)(lambda part: self._load(self.parts[part]))
+        locks = [threading.Lock() for _ in self.parts]
+
+        def load(part: int) -> np.ndarray:
+            with locks[part] if keeps else contextlib.nullcontext():
+                return loaded(part)
+
         def work(first: int) -> None:
             jobs = [divmod(i, len(self.parts)) for i in range(first, min(first + devices, total))]
-            inputs = [
-                (self.estimator, self._load(self.parts[i]), self.key, *arguments(n, self.parts[i]))
-                for n, i in jobs
-            ]
+            inputs = [(self.estimator, load(i), self.key, *arguments(n, self.parts[i])) for n, i in jobs]
             results = [kernel(*inputs[0])] if self.mesh is None else np.asarray(kernel(self._shard(inputs)))
             for (number, i), result in zip(jobs, results, strict=False):
                 part = self.parts[i]
@@ -254,7 +263,7 @@ class Windows:
             windows = windows - np.median(windows[:, :15], axis=1, keepdims=True)
         loaded = np.empty(windows.shape, real())
         split_into(windows, loaded, None)
-        return padded(np.ascontiguousarray(self.prepare(loaded)), self.batch)
+        return np.ascontiguousarray(self.prepare(padded(loaded, self.batch), self.key))
 
 
 def _dense_ranks(windows: np.ndarray) -> np.ndarray:

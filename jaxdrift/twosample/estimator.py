@@ -1,5 +1,6 @@
 """What an estimator is."""
 
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -35,6 +36,9 @@ class Estimator(Parameters):
     _ranked: ClassVar[bool] = False
     _uses_order: ClassVar[bool] = False
     _chunk: ClassVar[int] = 1024
+    _thrift: ClassVar[int] = 1
+    # The most windows that are prepared on the host, where that only saves compiling.
+    _most_prepared: ClassVar[float] = math.inf
     _longest_curve: ClassVar[int] = 5000
     _way_out: ClassVar[str] = "take a subsample, or use MMD(random_features=512)"
 
@@ -50,7 +54,7 @@ class Estimator(Parameters):
         """One distance for each row of `sides` (splits, rows), which is 1.0 on the first side, else 0.0."""
         raise NotImplementedError(f"{type(self).__name__} must define compare(descriptor, sides)")
 
-    def _prepared(self, windows: np.ndarray) -> np.ndarray:
+    def _prepared(self, windows: np.ndarray, key: np.ndarray) -> np.ndarray:
         """A batch of windows after whatever is better done on the host."""
         return windows
 
@@ -104,6 +108,7 @@ class Traits(NamedTuple):
     ignores_offset: bool  # whether a constant may be taken from each feature, to keep more digits
     uses_order: bool  # whether the order of the rows within a side matters
     chunk: int  # permutations in one call
+    thrift: int  # how many times more windows suit a batch than the size of the descriptor suggests
     longest_curve: int  # the longest window for `locate`, where a curve costs more than linear time
     way_out: str  # advice for a window that is too large
 
@@ -115,19 +120,19 @@ def traits_of(estimator: Estimator) -> Traits:
         ranked=estimator._ranked,
         ignores_offset=estimator._ignores_offset,
         uses_order=estimator._uses_order,
-        chunk=estimator._chunk,
+        chunk=estimator._chunk, thrift=estimator._thrift,
         longest_curve=estimator._longest_curve,
         way_out=estimator._way_out,
     )
 
 
-def on_host(estimator: Estimator, windows: int) -> tuple[Callable[[np.ndarray], np.ndarray], Estimator]:
+def on_host(estimator: Estimator, windows: int) -> tuple[Callable[..., np.ndarray], Estimator]:
     """What prepares a batch of windows on the host, and the estimator that takes them from there.
 
-    It saves compiling, which many `windows` repay. A subclass may describe its windows in its own way.
+    A subclass may describe its windows in its own way.
     """
-    if windows > 100 or not type(estimator).__module__.startswith("jaxdrift."):
-        return lambda windows: windows, estimator
+    if windows > estimator._most_prepared or not type(estimator).__module__.startswith("jaxdrift."):
+        return lambda windows, _: windows, estimator
     return estimator._prepared, estimator._for_prepared()
 
 

@@ -42,6 +42,7 @@ class MMD(Estimator):
     random_features: int | None = static(None, "[2, 65536]")
 
     _order = 2
+    _most_prepared = 100
     _longest_curve = 2**31
 
     def _in_bandwidths(self, window: Array) -> Array:
@@ -52,7 +53,7 @@ class MMD(Estimator):
         sample = values[:, :: -(-len(window) // BANDWIDTH_ROWS)]
         return values / jnp.sqrt(_median_positive(squared_distances(sample)))
 
-    def _prepared(self, windows: np.ndarray) -> np.ndarray:
+    def _prepared(self, windows: np.ndarray, key: np.ndarray) -> np.ndarray:
         # Compiling these few small steps would take as long as compiling all the rest.
         if self.bandwidth is not None:
             return windows

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxdrift._core.parameters import static
@@ -92,7 +93,10 @@ class MomentTrees(Binning):
         return super()._curve(leaves, times, step)
 
     def _grow(self, descriptor: Candidates, times: Array, used: Array) -> tuple[Array, int]:
-        """Each row's leaf in each tree. All nodes of a level weigh all their cuts in one product."""
+        """Each row's leaf in each tree.
+
+        The left children of a level weigh all their cuts in one product, and their siblings follow by subtraction.
+        """
         left, weights, offered = descriptor
         rows = len(times)
         min_leaf = max(1, min(self.min_leaf, rows // 4))
@@ -101,19 +105,39 @@ class MomentTrees(Binning):
         targets = jnp.stack([jnp.ones(rows), *(time**j - 1 / (j + 1) for j in range(1, self.degree + 1))])
         targets = targets[:, None] * (weights * used[None])[None]
 
+        # The last column takes in every row, and so gives each node's totals.
+        columns = jnp.concatenate([left, jnp.ones((1, rows))]).T
+        goes_right = jnp.concatenate([left == 0, jnp.zeros((1, rows), bool)])
+
+        def sums(of: Array) -> Array:
+            """(targets, nodes, trees, columns), of (targets, nodes, trees, rows)."""
+            return matmul(of.reshape(-1, rows), columns).reshape(*of.shape[:3], -1)
+
+        # A level's nodes are all the left children, and then all the right ones.
         node = jnp.zeros((self.trees, rows), jnp.int32)
+        numbers = np.ones(1, int)  # of those nodes in `offered`, which counts from the root as a heap does
+        below = sums(targets[:, None])
         for level in range(self.depth):
-            inside = node[:, None] == jnp.arange(2**level)[None, :, None]
-            masked = jnp.where(inside[None], targets[:, :, None], 0)
-            below = matmul(masked.reshape(-1, rows), left.T).reshape(*masked.shape[:3], -1)
-            above = masked.sum(axis=3, keepdims=True) - below
+            if level:
+                inside = node[None] == jnp.arange(2 ** (level - 1))[:, None, None]
+                children = sums(jnp.where(inside[None], targets[:, None], 0))
+                below = jnp.concatenate([children, below - children], axis=1)
+                numbers = np.concatenate([2 * numbers, 2 * numbers + 1])
+            above = below[..., -1:] - below
             gain = sum(below[j] ** 2 for j in range(1, len(targets))) / below[0]
             gain += sum(above[j] ** 2 for j in range(1, len(targets))) / above[0]
-            allowed = jnp.tile(offered[:, 2**level : 2 ** (level + 1)], (1, 1, self.cuts))
-            gain = jnp.where(allowed & (below[0] >= min_leaf) & (above[0] >= min_leaf), gain, -1)
-            best, found = _first_largest(gain)
-            node = 2 * node + (inside & found[..., None] & (left[best] == 0)).any(axis=1)
+            allowed = jnp.pad(jnp.tile(offered[:, numbers].swapaxes(0, 1), self.cuts), ((0, 0), (0, 0), (0, 1)))
+            best, found = _first_largest(jnp.where(allowed & (below[0] >= min_leaf) & (above[0] >= min_leaf), gain, -1))
+            node += _of_own_node(goes_right[jnp.where(found, best, len(left))], node) * 2**level
         return node, 2**self.depth
+
+
+def _of_own_node(flags: Array, node: Array) -> Array:
+    """`flags[node[t, r], t, r]`, by halving, since XLA gathers one number at a time."""
+    while len(flags) > 1:
+        half = len(flags) // 2
+        flags = jnp.where((node & half > 0)[None], flags[half:], flags[:half])
+    return flags[0]
 
 
 def _first_largest(gain: Array) -> tuple[Array, Array]:

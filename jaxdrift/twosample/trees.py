@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdrift._core.parameters import static
-from jaxdrift.twosample.binning import Binning
+from jaxdrift.twosample.binning import AssignedOnce
 from jaxdrift.twosample.features import standardized, unit_range, varying
 
 
-class RandomTrees(Binning):
+class RandomTrees(AssignedOnce):
     """Trees whose every node cuts a random feature at a uniform point of the node's range (Hinder et al., 2022).
 
     Features that are constant over the window are never drawn.
@@ -21,6 +21,10 @@ class RandomTrees(Binning):
 
     trees: int = static(32, "[1, 10000]")
     depth: int = static(4, "[1, 10]")
+
+    @property
+    def _bins(self) -> int:
+        return 2**self.depth
 
     def assign(self, window: Array, key: Array) -> tuple[Array, int]:
         values = standardized(window)
@@ -40,7 +44,7 @@ class RandomTrees(Binning):
         return node, 2**self.depth
 
 
-class KdqTree(Binning):
+class KdqTree(AssignedOnce):
     """Trees that halve their cells along one feature after another (Dasu et al., 2006).
 
     A tree runs out of leaves before it has cut many features, so there are several: the first takes the
@@ -58,6 +62,10 @@ class KdqTree(Binning):
     max_leaves: int = static(32, "[2, 4096]")
     halvings: int = static(5, "[1, 20]")
 
+    @property
+    def _bins(self) -> int:
+        return self.max_leaves
+
     def assign(self, window: Array, key: Array) -> tuple[Array, int]:
         cells = 2**self.halvings
         digits = jnp.minimum((unit_range(standardized(window)) * cells).astype(jnp.int32), cells - 1)
@@ -65,8 +73,12 @@ class KdqTree(Binning):
         orders = jax.random.permutation(key, jnp.tile(features, (self.trees, 1)), axis=1, independent=True)
 
         def grow(order: Array) -> Array:
-            def halve(turn: Array, tree: tuple[Array, Array]) -> tuple[Array, Array]:
-                leaf, leaves = tree
+            def may_grow(tree: tuple[Array, ...]) -> Array:
+                turn, _, leaves, largest = tree
+                return (turn < self.halvings * len(order)) & (leaves < self.max_leaves) & (largest > self.min_size)
+
+            def halve(tree: tuple[Array, ...]) -> tuple[Array, ...]:
+                turn, leaf, leaves, _ = tree
                 upper = digits[order[turn % len(order)]] >> (self.halvings - 1 - turn // len(order)) & 1 == 1
                 inside = leaf[None] == jnp.arange(self.max_leaves)[:, None]
                 size, above = inside.sum(axis=1), (inside & upper[None]).sum(axis=1)
@@ -74,9 +86,10 @@ class KdqTree(Binning):
                 divided = (size > self.min_size) & (above > 0) & (above < size)
                 new = leaves + jnp.cumsum(divided) - 1
                 new = jnp.where(divided & (new < self.max_leaves), new, jnp.arange(self.max_leaves))
-                return jnp.where(upper, new[leaf], leaf), leaves + divided.sum()
+                largest = jnp.maximum(above, size - above).max()
+                return turn + 1, jnp.where(upper, new[leaf], leaf), leaves + divided.sum(), largest
 
-            start = jnp.zeros(len(window), int), jnp.ones((), int)
-            return lax.fori_loop(0, self.halvings * len(order), halve, start)[0]
+            one = jnp.ones((), int)
+            return lax.while_loop(may_grow, halve, (0 * one, jnp.zeros(len(window), int), one, len(window) * one))[1]
 
         return jax.vmap(grow)(orders.at[0].set(features)), self.max_leaves

@@ -52,7 +52,6 @@ def metrics(streams=24, rows=1500):
     frame = pl.DataFrame(
         {
             "time": START + hour * np.timedelta64(1, "h"),
-            "zone": pl.Series(["a", "b", "c"]).gather(stream % 3),
             "host": pl.Series([f"h{number}" for number in range(streams)]).gather(stream),
             "load": random.normal(level, 2),
         }
@@ -76,7 +75,7 @@ def test_metrics_are_watched_as_by_one_process(client, tmp_path, order):
         check_same(alone, shared)
         shared.save(tmp_path / "state")
         shared = jd.Monitor.load(tmp_path / "state")
-    assert alone.incidents().row(0, named=True)["common"] == "zone=a"
+    assert alone.incidents().row(0, named=True)["streams"] == 8
     assert "absent" in alone.changes()["change"]
 
 

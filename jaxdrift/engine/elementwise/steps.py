@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxdrift._core.precision import Pair, real
 from jaxdrift.detectors.contract import COUNT_LIMIT, Detector, State
-from jaxdrift.detectors.interface import advance, is_present, stride_of
+from jaxdrift.detectors.interface import advance, advance_block, is_present, stride_of
 from jaxdrift.engine.elementwise.graph import Unsupported, needed
 from jaxdrift.engine.elementwise.program import Program, places, program_of
 from jaxdrift.engine.fleet import leaf_shapes, state_shapes
@@ -45,6 +45,35 @@ def _programs(structure: Any, dtype: Any) -> tuple[Program, Program] | str:
     except Unsupported as error:
         return str(error)
     return start, step
+
+
+def _block_step(detector: Detector, state: State, block: Pair) -> tuple[State, dict[str, Any]]:
+    after, signal = advance_block(detector, state, block, jnp.isfinite(block.high[0]))
+    return after, signal._asdict()
+
+
+@functools.lru_cache(64)
+def _block_program(structure: Any, fields: tuple[str, ...], dtype: Any) -> Program | None:
+    detector = leaf_shapes(structure)
+    stride = stride_of(detector)
+    if detector.observation_ndim or not stride or detector.values == "binary":
+        return None
+    block = jax.ShapeDtypeStruct((stride,), dtype)
+    try:
+        state = state_shapes(detector, ())._replace(pending=None)
+        step = program_of(_block_step, detector, state, x=Pair(block, block))
+        needed(step.operations, places([step.next_carry, *(step.outputs[name] for name in fields)]))
+    except Unsupported:
+        return None
+    return None if any(leaf.ndim for name in fields for leaf in jax.tree.leaves(step.outputs[name])) else step
+
+
+def block_program_of(detector: Detector, fields: tuple[str, ...]) -> Program | None:
+    """For a detector of numbers that tests once a block, the step that takes a block, if that is elementwise.
+
+    A block that begins with NaN is skipped.
+    """
+    return _block_program(jax.tree.structure(detector), tuple(sorted({"drift", *fields})), real())
 
 
 def programs_of(detector: Detector) -> tuple[Program, Program]:

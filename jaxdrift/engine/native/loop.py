@@ -58,6 +58,9 @@ class Interface(NamedTuple):
     # A place in the carry. If given, the input is one flat table, whose length stands for the bytes
     # between rows, and each stream reads the element that this numbers.
     row: int | None = None
+    block: int = (
+        1  # rows of the input that one step takes; the bytes between rows are then those between blocks
+    )
 
 
 class _Loop:
@@ -129,8 +132,17 @@ class _Loop:
         arguments = f"{pointers} {addresses}, i32 1, {writer.typed(inside)}, {kind} zeroinitializer"
         return Value(writer.assign(f"call {gather}({arguments})"), dtype)
 
-    def _split(self, raw: Value) -> None:
-        writer, values, (high, low) = self.writer, self.step.registers, places(self.program.x)
+    def _read_block(self) -> list[Value]:
+        writer, block, dtype = self.writer, self.interface.block, self.interface.dtype
+        first = self._in_rows(0, dtype)
+        pitch = writer.assign(f"udiv i64 {self._entry('%rows', 1)}, {block}")
+        offsets = (writer.assign(f"mul i64 {pitch}, {row}") for row in range(block))
+        return [
+            writer.load(writer.assign(f"getelementptr i8, ptr {first}, i64 {at}"), dtype) for at in offsets
+        ]
+
+    def _split(self, raw: Value, high: int, low: int) -> None:
+        writer, values = self.writer, self.step.registers
         dtype = self.operations[high].dtype
         values[high], values[low] = writer.convert(raw, dtype), writer.constant(0, dtype)
         if raw.dtype.itemsize > dtype.itemsize and low in self.everything:
@@ -139,7 +151,7 @@ class _Loop:
             )
 
     def _write_outputs(self) -> None:
-        writer, step, (_, _, always, at_alarms, present, _) = self.writer, self.step, self.interface
+        writer, step, (_, _, always, at_alarms, present, *_) = self.writer, self.step, self.interface
 
         def write(outputs: tuple[int, ...], first: int) -> None:
             for number, place in enumerate(outputs, first):
@@ -198,7 +210,9 @@ class _Loop:
                 dtype = self.operations[place].dtype
                 self.step.registers[place] = writer.load(self._in_rows(number, dtype), dtype)
         else:
-            self._split(self._read())
+            rows = [self._read()] if self.interface.block == 1 else self._read_block()
+            for raw, high, low in zip(rows, *map(places, self.program.x), strict=True):
+                self._split(raw, high, low)
         self.step.write(self.changes, self.outputs, self._write_outputs)
         lines += [
             "br label %step_end",

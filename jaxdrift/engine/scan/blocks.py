@@ -8,15 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdrift._core.control import fleet_max
 from jaxdrift._core.precision import Pair
 from jaxdrift.detectors.strided import Pending
 
 
-def pack(pending: Pending, xs: Pair, present: Array, gaps: Array | None, room: int) -> tuple[Pair, Array]:
+def pack(pending: Pending, xs: Pair, present: Array, in_phase: Array | None, room: int) -> tuple[Pair, Array]:
     """Each stream's pending rows, then its present ones, as (room, stride, streams, ...); and each step's place.
 
-    If `gaps` is given and false, a fleet that is in phase is copied, which is quicker than scattering it.
+    A fleet that is `in_phase` is copied, which is quicker than scattering it. None says not to ask.
     """
     streams, stride, *shape = pending.rows.high.shape
     padding = [(0, (room - 1) * stride)] + [(0, 0)] * (1 + len(shape))
@@ -29,30 +28,45 @@ def pack(pending: Pending, xs: Pair, present: Array, gaps: Array | None, room: i
         return joined(lambda a, x: lax.dynamic_update_slice_in_dim(a, x, pending.filled[0], 0)), places
 
     def scatter() -> tuple[Pair, Array]:
-        if gaps is None:
+        if in_phase is None:
             places = pending.filled[None] + jnp.cumsum(present, axis=0, dtype=jnp.int32) - present
         else:  # XLA's cumulative sum is slow on CPU
             places = lax.scan(lambda place, taken: (place + taken, place), pending.filled, present)[1]
         targets = jnp.where(present, places, room * stride), jnp.arange(streams)[None]
         return joined(lambda a, x: a.at[targets].set(x, mode="drop")), places
 
-    if gaps is None:
+    if in_phase is None:
         rows, places = scatter()
     else:
-        rows, places = lax.cond(fleet_max(gaps | (pending.filled != pending.filled[0]).any()), scatter, copy)
+        rows, places = lax.cond(in_phase, copy, scatter)
     return jax.tree.map(lambda a: a.reshape(room, stride, streams, *shape), rows), places
 
 
-def unpack(tests: Any, blanks: Any, places: Array, present: Array, stride: int) -> Any:
-    """Each block's signal on the step that completed it, and `blanks` on the others."""
-    source = lax.div(places, np.int32(stride))
-    due = present & (places - source * stride == stride - 1)
+def unpack(
+    tests: Any, blanks: Any, places: Array, present: Array, stride: int, in_phase: Array | None
+) -> Any:
+    """Each block's signal on the step that completed it, and `blanks` on the others.
+
+    A fleet that is `in_phase` needs no gather. None says not to ask.
+    """
 
     def spread(blank: Any, rows: Array) -> Array:
-        each = jax.vmap(lambda r, s: r.at[s].get(mode="clip", wrap_negative_indices=False), 1, 1)(
-            rows, source
-        )
-        return jnp.where(jnp.expand_dims(due, range(2, each.ndim)), each, jnp.asarray(blank, each.dtype))
+        filler = jnp.asarray(blank, rows.dtype)
+
+        def gathered() -> Array:
+            source = lax.div(places, np.int32(stride))
+            due = present & (places - source * stride == stride - 1)
+            each = jax.vmap(lambda r, s: r.at[s].get(mode="clip", wrap_negative_indices=False), 1, 1)(
+                rows, source
+            )
+            return jnp.where(jnp.expand_dims(due, range(2, each.ndim)), each, filler)
+
+        def spaced() -> Array:
+            steps = lax.pad(rows, filler, [(stride - 1, stride, stride - 1)] + [(0, 0, 0)] * (rows.ndim - 1))
+            each = lax.dynamic_slice_in_dim(steps, places[0, 0], len(places))
+            return jnp.where(jnp.expand_dims(present, range(2, each.ndim)), each, filler)
+
+        return gathered() if in_phase is None or not len(places) else lax.cond(in_phase, spaced, gathered)
 
     return jax.tree.map(lambda blank, part: jax.tree.map(lambda a: spread(blank, a), part), blanks, tests)
 

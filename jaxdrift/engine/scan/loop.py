@@ -79,9 +79,9 @@ def _scan_blocks(
         jax.vmap(jax.vmap(lambda x: is_present(fleet, x)))(xs.high) & (jnp.arange(steps) < length)[:, None]
     )
     taken = present.sum(axis=0, dtype=jnp.int32)
-    blocks, places = pack(
-        state.pending, xs, present, (taken < length).any() if looping.stop_early else None, room
-    )
+    apart = (taken < length) | (state.pending.filled != state.pending.filled[0])
+    in_phase = ~fleet_max(apart.any()) if looping.stop_early else None
+    blocks, places = pack(state.pending, xs, present, in_phase, room)
     full, filled = jnp.divmod(state.pending.filled + taken, stride)
 
     def loop(fleet: Detector, state: State, blocks: Pair, full: Array, most: Array) -> tuple[State, Any]:
@@ -96,7 +96,7 @@ def _scan_blocks(
     after, tests = looping.call(
         loop, fleet, state._replace(pending=None), blocks, full, fleet_max(full.max())
     )
-    signals = unpack(tests, keep(Signal(False, False, jnp.nan, 0)), places, present, stride)
+    signals = unpack(tests, keep(Signal(False, False, jnp.nan, 0)), places, present, stride, in_phase)
     rest = jax.vmap(incomplete, in_axes=(2, 0, 0))(blocks, full, filled)
     return counted(after._replace(pending=rest), state, length, length - taken), signals
 

@@ -103,7 +103,7 @@ class TileRunner(HostRunner):
                 if high.ndim == 4 or ((skipped != before) | (skipped == COUNT_LIMIT))[:used].any():
                     rows.check(self.fleet, steps, part)
                 for whole, piece in zip(jax.tree.leaves(outputs), jax.tree.leaves(signals), strict=True):
-                    whole[steps, part] = np.asarray(piece)[: len(high), :used]
+                    _write(whole[steps, part], np.asarray(piece)[: len(high), :used])
                 advance(len(high) * used)
             self._store(part, state)
 
@@ -124,6 +124,12 @@ class TileRunner(HostRunner):
     def _store(self, part: slice, state: State) -> None:
         for whole, piece in zip(jax.tree.leaves(self._state), jax.tree.leaves(state), strict=True):
             whole[part] = np.asarray(piece)[: part.stop - part.start]
+
+
+def _write(zeros: np.ndarray, piece: np.ndarray) -> None:
+    """Alarms are rare, and pages of zeros cost nothing until they are written to."""
+    rows = piece.any(axis=1) if piece.dtype == bool and piece.ndim == 2 else slice(None)
+    zeros[rows] = piece[rows]
 
 
 def _part(tree: Any, part: slice, width: int) -> Any:
