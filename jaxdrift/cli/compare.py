@@ -3,14 +3,10 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-import polars as pl
 import typer
 
 from jaxdrift.cli import options as shared
-from jaxdrift.cli.output import notify, put, write
-from jaxdrift.detectors.catalogue import ESTIMATORS
-from jaxdrift.explanation.compare import MAX_ROWS, compare_tables
-from jaxdrift.tables.options import Options
+from jaxdrift.tables.options import MAX_ROWS, Options
 
 _EFFECT = Annotated[
     float | None,
@@ -45,8 +41,15 @@ def compare(
     fail_on_drift: shared.FailOnDrift = False,
 ) -> None:
     """Test whether two tables differ, and in which columns."""
+    import polars as pl
+
+    from jaxdrift.cli.output import notify, put, write
+    from jaxdrift.cli.settings import configured, named
+    from jaxdrift.detectors.catalogue import ESTIMATORS
+    from jaxdrift.explanation.compare import compare_tables
+
     chosen = (
-        shared.configured(shared.named("--estimator", estimator or "mmd", ESTIMATORS), settings)
+        configured(named("--estimator", estimator or "mmd", ESTIMATORS), settings)
         if estimator or settings
         else None
     )

@@ -4,14 +4,9 @@ import dataclasses
 from pathlib import Path
 from typing import Annotated
 
-import polars as pl
 import typer
 
-from jaxdrift._core.text import printable
 from jaxdrift.cli import options as shared
-from jaxdrift.cli.output import notify, put, write
-from jaxdrift.explanation.explain import explain_tables
-from jaxdrift.explanation.segments import LEVEL
 from jaxdrift.tables.options import Options
 
 
@@ -28,6 +23,13 @@ def explain(
     seed: shared.Seed = None,
 ) -> None:
     """Find which rows account for a change in the mean of --value, or without it, which became more common."""
+    import polars as pl
+
+    from jaxdrift._core.text import printable
+    from jaxdrift.cli.output import notify, put, write
+    from jaxdrift.explanation.explain import explain_tables
+    from jaxdrift.explanation.segments import LEVEL
+
     if len(reading.value) > 1 or reading.stream or reading.counter:
         raise ValueError("explain takes one --value at the most, and no --stream or --counter")
     value = next(iter(reading.value), None)

@@ -4,20 +4,11 @@ import contextlib
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-import polars as pl
 import typer
 from typer import Option
 
 from jaxdrift.cli import options as shared
-from jaxdrift.cli.output import listed, names_of, notify
-from jaxdrift.cli.paging import alertmanager_for, save_and_page
-from jaxdrift.cli.results import check_report, expected_since, show_results, write_report
-from jaxdrift.cli.state import MonitorOptions, check_same, locked
 from jaxdrift.cli.watching import Ignore, Sudden, Watching
-from jaxdrift.models.metrics.joint import JOINT
-from jaxdrift.models.monitor import ModelMonitor
-from jaxdrift.models.options import is_date
-from jaxdrift.services.cluster import connected
 from jaxdrift.tables.options import Options
 
 _FLAGS = {"features": "--value"}
@@ -91,11 +82,20 @@ def models(
     scheduler: shared.Scheduler = None,
 ) -> None:
     """Find which models got worse, and which of their columns moved, from a prediction log."""
+    from jaxdrift.cli.output import names_of, notify
+    from jaxdrift.cli.paging import alertmanager_for, save_and_page
+    from jaxdrift.cli.results import check_report, expected_since, explain_models, show_results, write_report
+    from jaxdrift.cli.settings import count_or_duration
+    from jaxdrift.cli.state import MonitorOptions, check_same, locked
+    from jaxdrift.models.monitor import ModelMonitor
+    from jaxdrift.models.options import is_date
+    from jaxdrift.services.cluster import connected
+
     if reading.stream or reading.counter:
         raise ValueError("--stream and --counter are for scan and watch; name a log's models with --model")
     spans = {"every": every, "reference": reference, "label_delay": label_delay}
     given: dict[str, Any] = {
-        name: span if is_date(span) else shared.count_or_duration(_flag(name), span)
+        name: span if is_date(span) else count_or_duration(_flag(name), span)
         for name, span in spans.items()
         if span
     }
@@ -148,7 +148,7 @@ def models(
                 "nothing was watched. Give a shorter --reference and smaller windows, such as --reference 1w "
                 "--every 1h. Or give --state FILE to keep these rows, and carry on when there are more"
             )
-        _explain(monitor, status, counts)
+        explain_models(monitor, status, counts)
         # Alarms go out before the state that has consumed them is saved: a crash repeats them, and loses none.
         show_results(monitor, alarms, status, by_chance, alarming.show, form)
         if report is not None:
@@ -168,27 +168,3 @@ def models(
 
 def _flag(name: str) -> str:
     return _FLAGS.get(name, f"--{name.replace('_', '-')}")
-
-
-def _explain(monitor: ModelMonitor, status: pl.DataFrame, before: dict[str, int]) -> None:
-    counts = monitor.counts
-    counts["late_rows"] -= before["late_rows"]
-    for name, words in {
-        "late_rows": "row(s) were seen before, or came after their window had closed, and were skipped",
-        "waiting": "prediction(s) have no label yet",
-        "given_up": "prediction(s) never got a label",
-        "unmatched_labels": "label(s) match no prediction",
-    }.items():
-        if counts[name]:
-            notify(f"{counts[name]:,} {words}")
-    joint = pl.col("stream").str.ends_with(JOINT)
-    reasons = {
-        "no label yet": (pl.col("status") == "no data") & ~joint,
-        "no window has enough rows in which two features vary": (pl.col("status") == "no data") & joint,
-        "not watched yet, since the reference is not complete": pl.col("status") == "learning",
-        "the reference has too few windows with rows, so the threshold is not calibrated": pl.col("note")
-        == "short",
-    }
-    for reason, holds in reasons.items():
-        if names := status.filter(holds)["stream"].to_list():
-            notify(f"{listed(names)}: {reason}")

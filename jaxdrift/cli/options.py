@@ -1,7 +1,5 @@
 """The options that several commands share."""
 
-import ast
-import dataclasses
 import inspect
 import math
 from collections.abc import Callable
@@ -12,10 +10,17 @@ from typing import Annotated, Any, Literal, NamedTuple
 import typer
 from typer import Option
 
-from jaxdrift._core.durations import duration, written
-from jaxdrift._core.parameters import check_choice
-from jaxdrift.detectors.catalogue import DETECTORS, ESTIMATORS
 from jaxdrift.tables.options import Options
+
+# The catalogue's names again, since importing it would load JAX just to print the help.
+DETECTOR_NAMES = (
+    "level-spread, page-hinkley, adwin, kswin, mean-t-test, ddm, eddm, fhddm, "
+    "hddm-a, hddm-w, hdddm, sliding-window"
+)
+ESTIMATOR_NAMES = (
+    "mmd, moment-trees, marginal-binning, random-projection-binning, random-trees, "
+    "kdq-tree, ldd, knn-divergence, ks, combined"
+)
 
 Format = Annotated[Literal["table", "csv", "jsonl"], Option("--format", help="How to print the results.")]
 Seed = Annotated[int | None, Option(min=0, metavar="N", help="Seed of every random draw. [default: 0]")]
@@ -32,7 +37,7 @@ DetectorName = Annotated[
     Option(
         "--detector",
         metavar="NAME",
-        help=f"One of {', '.join(DETECTORS)}. Naming one with no --run-length gives its published "
+        help=f"One of {DETECTOR_NAMES}. Naming one with no --run-length gives its published "
         "thresholds, uncalibrated. [default: level-spread, calibrated]",
     ),
 ]
@@ -58,7 +63,7 @@ EstimatorName = Annotated[
     Option(
         "--estimator",
         metavar="NAME",
-        help=f"One of {', '.join(ESTIMATORS)}. [default: chosen by the table's size]",
+        help=f"One of {ESTIMATOR_NAMES}. [default: chosen by the table's size]",
     ),
 ]
 Level = Annotated[float, Option(min=0, max=1, metavar="P", help="A p-value up to this counts as drift.")]
@@ -230,15 +235,6 @@ reads_prometheus = option_group("querying", _QUERYING, Querying)
 raises_alarms = option_group("alarming", _ALARMING, Alarming)
 
 
-def count_or_duration(flag: str, text: str) -> Any:
-    """A number, or a duration in the form that a monitor stores."""
-    try:
-        number = float(text.replace("_", ""))
-    except ValueError:
-        return written(duration(flag, text))
-    return int(number) if number.is_integer() else number
-
-
 def share(flag: str, text: str) -> float:
     """0.1 for "10%" or "0.1"."""
     try:
@@ -248,52 +244,6 @@ def share(flag: str, text: str) -> float:
     if not 0 <= number < (math.inf if "%" in text else 1):
         raise ValueError(f"{flag} {text} is not allowed: write a share like 10% or 0.1")
     return number / 100 if "%" in text else number
-
-
-def named(flag: str, name: str, kinds: dict[str, Any]) -> Any:
-    """The detector or estimator called `name`, whatever its case and hyphens, with its defaults."""
-    plain = {known.replace("-", ""): kind for known, kind in kinds.items()}
-    kind = plain.get(name.lower().replace("-", "").replace("_", ""))
-    if kind is None:
-        check_choice(flag, name, kinds)
-    return kind()  # type: ignore[misc]
-
-
-def configured(base: Any, settings: list[str] | None) -> Any:
-    """`base` after each NAME=VALUE. `estimator=NAME` and `estimator.NAME=VALUE` reach a detector's estimator."""
-    changes, inner = {}, []
-    allowed = [field.name for field in dataclasses.fields(base) if field.repr]
-    for setting in settings or ():
-        name, equals, text = (part.strip() for part in setting.partition("="))
-        name = name.replace("-", "_")
-        if (
-            not equals
-            or name.partition(".")[0] not in allowed
-            or ("." in name and not name.startswith("estimator."))
-        ):
-            raise ValueError(
-                f"--set {setting} is not allowed: give NAME=VALUE, where {type(base).__name__} has "
-                f"{', '.join(allowed) or 'no parameter'}"
-            )
-        if "." in name:
-            inner.append(f"{name.partition('.')[2]}={text}")
-        else:
-            changes[name] = (
-                named("--set estimator", text, ESTIMATORS) if name == "estimator" else _literal(text)
-            )
-    if inner:
-        changes["estimator"] = configured(changes.get("estimator", base.estimator), inner)
-    return dataclasses.replace(base, **changes)
-
-
-def _literal(text: str) -> Any:
-    try:
-        return {"true": True, "false": False, "none": None, "inf": float("inf")}[text.lower()]
-    except KeyError:
-        try:
-            return ast.literal_eval(text)
-        except (ValueError, SyntaxError):
-            return text
 
 
 BlockLength = Annotated[

@@ -8,6 +8,8 @@ from typing import Any
 import polars as pl
 
 from jaxdrift.cli.output import as_table, listed, notify, put, readable, write
+from jaxdrift.models.metrics.joint import JOINT
+from jaxdrift.models.monitor import ModelMonitor
 from jaxdrift.monitor.monitor import Monitor
 from jaxdrift.report.summary import described, incident_words, outcomes, overview, ranked, shortfalls
 from jaxdrift.report.turnover import turnover_note
@@ -156,3 +158,27 @@ def write_report(
         path, alarms, status, data, title=f"Drift report: {source}", by_chance=by_chance, monitor=monitor
     )
     notify(f"wrote {path}")
+
+
+def explain_models(monitor: ModelMonitor, status: pl.DataFrame, before: dict[str, int]) -> None:
+    counts = monitor.counts
+    counts["late_rows"] -= before["late_rows"]
+    for name, words in {
+        "late_rows": "row(s) were seen before, or came after their window had closed, and were skipped",
+        "waiting": "prediction(s) have no label yet",
+        "given_up": "prediction(s) never got a label",
+        "unmatched_labels": "label(s) match no prediction",
+    }.items():
+        if counts[name]:
+            notify(f"{counts[name]:,} {words}")
+    joint = pl.col("stream").str.ends_with(JOINT)
+    reasons = {
+        "no label yet": (pl.col("status") == "no data") & ~joint,
+        "no window has enough rows in which two features vary": (pl.col("status") == "no data") & joint,
+        "not watched yet, since the reference is not complete": pl.col("status") == "learning",
+        "the reference has too few windows with rows, so the threshold is not calibrated": pl.col("note")
+        == "short",
+    }
+    for reason, holds in reasons.items():
+        if names := status.filter(holds)["stream"].to_list():
+            notify(f"{listed(names)}: {reason}")

@@ -5,29 +5,10 @@ import dataclasses
 from pathlib import Path
 from typing import Annotated
 
-import numpy as np
-import polars as pl
 import typer
 
 from jaxdrift.cli import options as shared
-from jaxdrift.cli.inputs import inputs_for, learn
-from jaxdrift.cli.output import names_of, notify
-from jaxdrift.cli.paging import alertmanager_for, save_and_page
-from jaxdrift.cli.polling import Range, check_querying, fetched
-from jaxdrift.cli.results import (
-    check_report,
-    expected_since,
-    explain_status,
-    repeated_rows,
-    show_results,
-    write_report,
-)
-from jaxdrift.cli.state import MonitorOptions, opened
 from jaxdrift.cli.watching import Watching, watches_streams
-from jaxdrift.monitor.monitor import Monitor
-from jaxdrift.monitor.options import LONGEST_REFERENCE
-from jaxdrift.services.cluster import connected
-from jaxdrift.tables.inputs import Inputs
 from jaxdrift.tables.options import Options
 
 Reference = Annotated[
@@ -69,6 +50,23 @@ def scan(
     scheduler: shared.Scheduler = None,
 ) -> None:
     """Find which streams drifted, and when."""
+    import polars as pl
+
+    from jaxdrift.cli.inputs import inputs_for, learn, usual_reference
+    from jaxdrift.cli.output import names_of, notify
+    from jaxdrift.cli.paging import alertmanager_for, save_and_page
+    from jaxdrift.cli.polling import Range, check_querying, fetched
+    from jaxdrift.cli.results import (
+        check_report,
+        expected_since,
+        explain_status,
+        repeated_rows,
+        show_results,
+        write_report,
+    )
+    from jaxdrift.cli.state import MonitorOptions, opened
+    from jaxdrift.services.cluster import connected
+
     chosen = MonitorOptions(
         detector, settings, run_length, reference, batch_size, seed, reading, alarming, watching
     )
@@ -100,7 +98,7 @@ def scan(
                 "named differently with one file and with several; use a new --state"
             )
         if new and reference is None:
-            monitor = chosen.new(_usual_reference(monitor, inputs, state is not None), monitor.metadata)
+            monitor = chosen.new(usual_reference(monitor, inputs, state is not None), monitor.metadata)
             inputs.metadata = monitor.metadata
         if new and chosen.reference_file:
             learn(monitor, chosen.reference_file, reading, inputs)
@@ -123,12 +121,3 @@ def scan(
         save_and_page(monitor, sender, state)
     if fail_on_drift and len(alarms):
         raise typer.Exit(1)
-
-
-def _usual_reference(monitor: Monitor, inputs: Inputs, growing: bool) -> tuple[int, int | None]:
-    """The least and the most observations, from the length of the median stream."""
-    length = int(np.median(inputs.lengths))
-    least = 10 * monitor.options["batch_size"] if monitor.detector.observation_ndim == 2 else 100
-    least = monitor.reference if growing else least
-    rows = max(least, min(length // 5, 50 * least, max(5000, 10 * least)))
-    return rows, None if growing else max(rows, min(length // 2, LONGEST_REFERENCE))

@@ -10,7 +10,8 @@ from typing import Any
 import filelock
 
 from jaxdrift._core.files import remove_leftovers
-from jaxdrift.cli.options import Alarming, configured, count_or_duration, named, share
+from jaxdrift.cli.options import Alarming, share
+from jaxdrift.cli.settings import configured, count_or_duration, named
 from jaxdrift.cli.watching import Watching
 from jaxdrift.detectors.catalogue import DETECTORS, default_detector, name_of
 from jaxdrift.detectors.interface import threshold_of

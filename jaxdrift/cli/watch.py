@@ -4,26 +4,12 @@ import contextlib
 import dataclasses
 from typing import Annotated
 
-import numpy as np
 import typer
 from typer import Option
 
 from jaxdrift.cli import options as shared
-from jaxdrift.cli.inputs import learn, print_notes
-from jaxdrift.cli.output import notify
-from jaxdrift.cli.paging import alertmanager_for
-from jaxdrift.cli.polling import Range, check_querying, follow
-from jaxdrift.cli.state import MonitorOptions, opened
-from jaxdrift.cli.stdin import MOST_BYTES, arriving, stop_requests
-from jaxdrift.cli.watcher import Watcher
 from jaxdrift.cli.watching import Watching, watches_streams
-from jaxdrift.detectors.interface import refusals
-from jaxdrift.monitor.monitor import Monitor
-from jaxdrift.tables.inputs import in_file, known_to, remember_roles, with_codes
-from jaxdrift.tables.live import LiveReader
 from jaxdrift.tables.options import Options
-from jaxdrift.tables.roles.known import Known
-from jaxdrift.tables.streams import as_update
 
 Reference = Annotated[
     str | None,
@@ -67,6 +53,16 @@ def watch(
     fail_on_drift: shared.FailOnDrift = False,
 ) -> None:
     """Watch standard input, or Prometheus, and print alarms as JSON Lines."""
+    from jaxdrift.cli.inputs import learn
+    from jaxdrift.cli.output import notify
+    from jaxdrift.cli.paging import alertmanager_for
+    from jaxdrift.cli.piped import follow_stdin
+    from jaxdrift.cli.polling import Range, check_querying, follow
+    from jaxdrift.cli.state import MonitorOptions, opened
+    from jaxdrift.cli.stdin import stop_requests
+    from jaxdrift.cli.watcher import Watcher
+    from jaxdrift.tables.inputs import known_to
+
     chosen = MonitorOptions(
         detector, settings, run_length, reference, batch_size, seed, reading, alarming, watching
     )
@@ -84,7 +80,7 @@ def watch(
         try:
             if steps is None:
                 monitor.rewind(certain=replay)
-                _follow_stdin(watcher, reading, known)
+                follow_stdin(watcher, reading, known)
             else:
                 follow(steps, watcher, reading.counter, stop_requests())
         except (ValueError, OSError):
@@ -97,38 +93,3 @@ def watch(
             raise ValueError("standard input: no line could be used")
     if fail_on_drift and watcher.alarms:
         raise typer.Exit(1)
-
-
-def _follow_stdin(watcher: Watcher, reading: Options, known: Known) -> None:
-    monitor, vectors = watcher.monitor, reading.use == "features"
-
-    def reject(line: int, cause: str) -> None:
-        watcher.bad_lines += 1
-        notify(f"line {line} is skipped: {('it' + cause if cause[0] == ' ' else cause[2:])[:300]}", "warning")
-
-    reader = LiveReader(reading, known, reject, lambda values: _refused(monitor, values))
-    for content, final, cut, error in arriving():
-        table = in_file("standard input", reader.read, content, final, cut)
-        if table is not None and reader.schema is not None:
-            remember_roles(monitor.metadata, "", reader.schema, vectors)
-            watcher.update(
-                as_update(with_codes(table, monitor.metadata, reading.value, reader.notes), vectors)
-            )
-        print_notes("standard input", reader.notes)
-        watcher.lines = reader.decoder.lines
-        # What was waiting when it began is history, and a file's worth comes in full pieces.
-        watcher.caught_up |= reader.schema is not None and len(content) < MOST_BYTES // 2
-        watcher.tick()
-        if error is not None:
-            raise error
-    watcher.caught_up |= not cut
-
-
-def _refused(monitor: Monitor, values: np.ndarray) -> tuple[np.ndarray, str]:
-    """The values that would make the monitor refuse the whole update."""
-    bad, refused = np.isfinite(values) & (np.abs(values) > 3.4e38), refusals(monitor.detector, values)
-    return (
-        (bad, "is beyond float32's range")
-        if refused is None
-        else (bad | refused[0], f"is refused: the detector takes {refused[1]}")
-    )

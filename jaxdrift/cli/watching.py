@@ -5,7 +5,6 @@ from typing import Annotated, Any, Literal, NamedTuple
 
 from typer import Option
 
-from jaxdrift.baseline.ignored import periods_of
 from jaxdrift.cli.options import option_group
 
 Sudden = Annotated[
@@ -74,6 +73,8 @@ class Watching(NamedTuple):
 
 def _periods_in(text: str) -> list[str]:
     """`text` itself, or else the lines of the file that it names. There, # begins a comment."""
+    from jaxdrift.baseline.ignored import periods_of
+
     try:
         return periods_of(text)
     except ValueError as error:

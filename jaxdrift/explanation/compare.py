@@ -8,12 +8,10 @@ import numpy as np
 from jaxdrift._core.parameters import check_choice, check_number
 from jaxdrift.explanation.pairs import read_pair
 from jaxdrift.inference.compare import Comparison, compare_frames
-from jaxdrift.tables.options import Options
+from jaxdrift.tables.options import MAX_ROWS, Options
 from jaxdrift.tables.sources import as_names
 from jaxdrift.twosample.estimator import Estimator
 from jaxdrift.twosample.pvalues import METHODS
-
-MAX_ROWS = 50_000
 
 
 def compare(

@@ -140,7 +140,9 @@ class Windows:
         self.prepare, estimator = on_host(estimator, self.count)
         self.estimator = jax.tree.map(lambda a: np.asarray(a, real()), estimator)
         self.read, self.key, self.mesh = read, np.asarray(key_words(seed)), flat_mesh(mesh, local=False)
-        self.batch = max(1, min(2**22 * traits_of(estimator).thrift // size, 32, 1 << (self.count - 1).bit_length()))
+        self.batch = max(
+            1, min(2**22 * traits_of(estimator).thrift // size, 32, 1 << (self.count - 1).bit_length())
+        )
         self.parts: list[Any] = self._in_parts(np.arange(self.count))
         self.shuffle = host_generator(self.key, SHUFFLE).permutation(self.rows)
 

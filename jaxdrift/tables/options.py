@@ -3,6 +3,8 @@
 import dataclasses
 import itertools
 
+MAX_ROWS = 50_000  # of a table that is compared; a longer one is sampled
+
 
 @dataclasses.dataclass(frozen=True)
 class Options:

@@ -42,7 +42,10 @@ def shared_ones(bins: Array, sides: Array) -> Array:
         return jnp.pad(words, spare).reshape(groups, size, *words.shape[1:])
 
     def add(total: Array, group: tuple[Array, Array]) -> tuple[Array, None]:
-        both = [group[0][at][..., None] & lax.expand_dims(group[1][at], range(bins.ndim - 1)) for at in range(size)]
+        both = [
+            group[0][at][..., None] & lax.expand_dims(group[1][at], range(bins.ndim - 1))
+            for at in range(size)
+        ]
         return total + _ones(both), None
 
     zeros = jnp.zeros((*bins.shape[1:], sides.shape[1]), jnp.uint32)

@@ -120,7 +120,8 @@ def traits_of(estimator: Estimator) -> Traits:
         ranked=estimator._ranked,
         ignores_offset=estimator._ignores_offset,
         uses_order=estimator._uses_order,
-        chunk=estimator._chunk, thrift=estimator._thrift,
+        chunk=estimator._chunk,
+        thrift=estimator._thrift,
         longest_curve=estimator._longest_curve,
         way_out=estimator._way_out,
     )

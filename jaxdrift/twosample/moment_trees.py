@@ -126,8 +126,12 @@ class MomentTrees(Binning):
             above = below[..., -1:] - below
             gain = sum(below[j] ** 2 for j in range(1, len(targets))) / below[0]
             gain += sum(above[j] ** 2 for j in range(1, len(targets))) / above[0]
-            allowed = jnp.pad(jnp.tile(offered[:, numbers].swapaxes(0, 1), self.cuts), ((0, 0), (0, 0), (0, 1)))
-            best, found = _first_largest(jnp.where(allowed & (below[0] >= min_leaf) & (above[0] >= min_leaf), gain, -1))
+            allowed = jnp.pad(
+                jnp.tile(offered[:, numbers].swapaxes(0, 1), self.cuts), ((0, 0), (0, 0), (0, 1))
+            )
+            best, found = _first_largest(
+                jnp.where(allowed & (below[0] >= min_leaf) & (above[0] >= min_leaf), gain, -1)
+            )
             node += _of_own_node(goes_right[jnp.where(found, best, len(left))], node) * 2**level
         return node, 2**self.depth
 

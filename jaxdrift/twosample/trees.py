@@ -75,7 +75,11 @@ class KdqTree(AssignedOnce):
         def grow(order: Array) -> Array:
             def may_grow(tree: tuple[Array, ...]) -> Array:
                 turn, _, leaves, largest = tree
-                return (turn < self.halvings * len(order)) & (leaves < self.max_leaves) & (largest > self.min_size)
+                return (
+                    (turn < self.halvings * len(order))
+                    & (leaves < self.max_leaves)
+                    & (largest > self.min_size)
+                )
 
             def halve(tree: tuple[Array, ...]) -> tuple[Array, ...]:
                 turn, leaf, leaves, _ = tree
@@ -90,6 +94,8 @@ class KdqTree(AssignedOnce):
                 return turn + 1, jnp.where(upper, new[leaf], leaf), leaves + divided.sum(), largest
 
             one = jnp.ones((), int)
-            return lax.while_loop(may_grow, halve, (0 * one, jnp.zeros(len(window), int), one, len(window) * one))[1]
+            return lax.while_loop(
+                may_grow, halve, (0 * one, jnp.zeros(len(window), int), one, len(window) * one)
+            )[1]
 
         return jax.vmap(grow)(orders.at[0].set(features)), self.max_leaves
