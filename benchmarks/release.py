@@ -1,6 +1,7 @@
-"""This checkout beside an earlier commit: python -m benchmarks.release [COMMIT]
+"""This checkout beside an earlier commit: python -m benchmarks.release [COMMIT] [CASE...]
 
-Each runs in a process of its own, and they take turns on the same 3,000 x 10,000 float64.
+Each runs in a process of its own, and they take turns on the same data. A first round, which compiles, is shown apart.
+The targets are in CASES and COMMANDS, as ratios to the release.
 """
 
 import functools
@@ -14,39 +15,76 @@ import numpy as np
 import polars as pl
 
 from benchmarks.common import describe_machine, print_table, race
+from tests.models.logs import log_of
 
-ROOT, RELEASE = Path(__file__).parents[1], "fc95b81"
-# The detector, the share of missing values, the steps, the rounds and the target.
+ROOT, RELEASE = Path(__file__).parents[1], "b4e40a9"
+ROUNDS = 3
+
+
+def tests_of(estimator, rows, count):
+    data = f"x, y = random.normal(size=(2, {count}, {rows}, 10))"
+    return f"{data}; work = lambda: jd.permutation_test(x, y, jd.{estimator}(), 1000)"
+
+
+def run_of(detector, steps=3000):
+    return f"detector = jd.{detector}(); data = fleet(detector, {steps}, 10_000); work = lambda: jd.run(detector, data)"
+
+
+# Code that defines `work`, and the target.
 CASES = {
-    "PageHinkley": ("PageHinkley", 0, 3000, 15, 2),
-    "DDM": ("DDM", 0, 3000, 15, 2),
-    "LevelSpread": ("LevelSpread", 0, 3000, 15, 1.7),
-    "LevelSpread, 1% missing": ("LevelSpread", 0.01, 3000, 15, 3),
-    "A user's own CUSUM": ("Cusum", 0, 3000, 15, 4),
-    "ADWIN": ("ADWIN", 0, 3000, 11, 1),
-    "KSWIN, 300 steps": ("KSWIN", 0, 300, 7, 1),
+    "learning": (
+        "frame = pl.read_parquet(folder + '/fleet.parquet')[:2016];"
+        "work = lambda: jd.Monitor(reference=2016, false_alarms='1/week').update(frame)",
+        6,
+    ),
+    "log": (
+        "log = pl.read_parquet(folder + '/log.parquet');"
+        "work = lambda: jd.ModelMonitor(model='model', prediction='guess', score='score', label='truth').update(log)",
+        3,
+    ),
+    **{
+        f"{estimator}-{rows}": (tests_of(estimator, rows, count), target)
+        for estimator in ("RandomProjectionBinning", "MarginalBinning", "RandomTrees", "KdqTree")
+        for rows, count, target in ((75, 1000, 6), (1000, 100, 10))
+    },
+    "MomentTrees-75": (tests_of("MomentTrees", 75, 8), 3),
+    **{
+        name: (run_of(name), 1)
+        for name in ("ADWIN", "DDM", "HDDMW", "HDDMA", "EDDM", "FHDDM", "PageHinkley", "LevelSpread")
+    },
+    **{name: (run_of(name, 300), 1) for name in ("KSWIN", "MeanTTest")},
+}
+COMMANDS = {
+    "scan": ("scan {folder}/fleet.parquet --reference 1w --false-alarms 1/week --format csv", 3),
+    "help": ("--help", 4),
 }
 WORKER = """
-import sys, time, jax, numpy as np, jaxdrift as jd
-from fleets import Cusum, fleet
-name, missing, steps = sys.argv[1:]
-detector = getattr(jd, name, Cusum)()
-data = fleet(detector, int(steps), 10_000)
-data[np.random.default_rng(1).random(data.shape) < float(missing)] = np.nan
-jax.devices()
+import sys, time, numpy as np, polars as pl, jaxdrift as jd
+from fleets import fleet
+folder, random = sys.argv[1], np.random.default_rng(0)
+exec(sys.argv[2])
 print(flush=True)
 for _ in sys.stdin:
     began = time.perf_counter()
-    drift = jd.run(detector, data).drift
-    print(time.perf_counter() - began, np.count_nonzero(drift), flush=True)
+    work()
+    print(time.perf_counter() - began, flush=True)
 """
 
 
-def compare(label, earlier):
-    *arguments, rounds, target = CASES[label]
+def write_data(folder):
+    """2,000 cyclic streams of 4,032 rows, and a log of 150 models with 1.5 million rows."""
+    steps = np.arange(4032)
+    counts = np.random.default_rng(0).poisson(100 + 60 * np.sin(2 * np.pi * steps / 288), (2000, len(steps)))
+    times = np.datetime64("2026-01-05", "us") + steps * np.timedelta64(5, "m")
+    pl.from_numpy(counts.T).with_columns(time=times).write_parquet(f"{folder}/fleet.parquet")
+    log_of([None] * 150, 100, volume=(100, 101)).write_parquet(f"{folder}/log.parquet")
+
+
+def in_python(code, earlier):
+    """The seconds (rounds, 2) of the earlier commit and of this one."""
     workers = [
         subprocess.Popen(
-            [sys.executable, "-c", WORKER, *map(str, arguments)],
+            [sys.executable, "-c", WORKER, earlier, code],
             cwd=folder,
             env=os.environ | {"PYTHONPATH": str(ROOT / "benchmarks")},
             stdin=subprocess.PIPE,
@@ -58,38 +96,41 @@ def compare(label, earlier):
 
     def timed(worker):
         print(file=worker.stdin, flush=True)
-        return list(map(float, worker.stdout.readline().split()))
+        return float(worker.stdout.readline())
 
     for worker in workers:
         worker.stdout.readline()
-    (first, *times), alarms = np.moveaxis([list(map(timed, workers)) for _ in range(1 + rounds)], 2, 0)
+    times = [list(map(timed, workers)) for _ in range(1 + ROUNDS)]
+    while np.sum(times) < 8:  # a quick case needs more rounds to see past the noise
+        times.append(list(map(timed, workers)))
     for worker in workers:
         worker.communicate()
-    usual, ratio = np.median(times, axis=0), np.median([old / new for old, new in times])
-    rates = (f"{arguments[2] / 100 / each:.3g}" for each in usual)
-    counts = " and ".join(f"{count:,.0f}" for count in alarms[0])
-    return [label, *rates, f"{ratio:.2f}", target, f"{max(first[1] - usual[1], 0):.2f}", counts]
+    return np.array(times)
 
 
-def scan(earlier):
-    """The default command, which here also takes out cycles and follows alarms up."""
-    steps, path = np.arange(8064), Path(earlier) / "fleet.parquet"
-    counts = np.random.default_rng(0).poisson(100 + 60 * np.sin(2 * np.pi * steps / 288), (300, len(steps)))
-    pl.from_numpy(counts.T).with_columns(time=1_700_000_000 + 300 * steps).write_parquet(path)
-    command = [sys.executable, "-m", "jaxdrift", "scan", path, "--reference", "2016", "--format", "csv"]
+def as_command(line, earlier):
+    command = [sys.executable, "-m", "jaxdrift", *line.format(folder=earlier).split()]
     run = functools.partial(subprocess.run, command, capture_output=True, check=True)
-    old, new = race(2, old=lambda: run(cwd=earlier), new=lambda: run(cwd=ROOT)).values()
-    print(f"scan of 300 cyclic streams of 8,064 rows: {old.mean():.1f} s before, {new.mean():.1f} s now")
+    return np.transpose(list(race(ROUNDS, old=lambda: run(cwd=earlier), new=lambda: run(cwd=ROOT)).values()))
+
+
+def compare(name, earlier):
+    what, target = (CASES | COMMANDS)[name]
+    times = in_python(what, earlier) if name in CASES else as_command(what, earlier)
+    warm = times[1:] if name in CASES else times
+    old, new = np.median(warm, axis=0)
+    compiling = f"{max(times[0, 1] - new, 0):.1f}" if name in CASES else "included"
+    return [name, f"{old:.3g}", f"{new:.3g}", f"{np.median(warm[:, 0] / warm[:, 1]):.1f}", target, compiling]
 
 
 if __name__ == "__main__":
     describe_machine()
+    commit, *names = sys.argv[1:] or [RELEASE]
     with tempfile.TemporaryDirectory() as scratch:
-        commit = sys.argv[1] if len(sys.argv) > 1 else RELEASE
         archive = subprocess.run(
             ["git", "archive", commit, "jaxdrift"], cwd=ROOT, capture_output=True, check=True
         )
         subprocess.run(["tar", "-x", "-C", scratch], input=archive.stdout, check=True)
-        header = ["Detector", f"{commit}, M/s", "Now, M/s", "Ratio", "Target", "Compiling, s", "Alarms"]
-        print_table(header, (compare(label, scratch) for label in CASES))
-        scan(scratch)
+        write_data(scratch)
+        header = ["Case", f"{commit}, s", "Now, s", "Ratio", "Target", "Compiling, s"]
+        print_table(header, (compare(name, scratch) for name in names or [*CASES, *COMMANDS]))

@@ -38,8 +38,10 @@ class Tile(NamedTuple):
     key: Any
 
     def among(self, lanes: np.ndarray) -> "Tile":
-        *arrays, wanted = jax.tree.map(operator.itemgetter(lanes), (*self[:4], self.aim.wanted))
-        return self._make([*arrays, self.aim._replace(wanted=wanted), self.key])
+        fleet, values, sizes, blocks, wanted = jax.tree.map(
+            operator.itemgetter(lanes), (*self[:4], self.aim.wanted)
+        )
+        return Tile(fleet, values, sizes, blocks, self.aim._replace(wanted=wanted), self.key)
 
     def factor(self) -> np.ndarray:
         """How many times the simulated run length to aim at, with the allowances for a short reference."""

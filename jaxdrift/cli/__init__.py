@@ -22,6 +22,7 @@ from jaxdrift.cli.explain import explain
 from jaxdrift.cli.locate import locate
 from jaxdrift.cli.models import models
 from jaxdrift.cli.scan import scan
+from jaxdrift.cli.serve import serve
 from jaxdrift.cli.watch import watch
 
 _USERS_FAULTS = ValueError, FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError
@@ -49,7 +50,7 @@ def _fail(message: str, status: int) -> NoReturn:
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for command in (demo, scan, watch, compare, locate, models, explain):
+for command in (demo, scan, watch, compare, locate, models, explain, serve):
     app.command()(_with_jax(command))
 
 

@@ -28,41 +28,42 @@ def demo(
         ),
     ] = None,
 ) -> None:
-    """Watch a generated fleet with daily cycles, bursts, lone changes and an incident."""
-    import numpy as np
+    """Watch generated metrics with an outage and a slow drift, and a generated log with a model's fault."""
     import polars as pl
 
-    from jaxdrift.cli.examples import save_examples
-    from jaxdrift.cli.generated import DAY, STEPS, delays_of, generated_fleet
+    from jaxdrift.cli.examples import FAULT, LOG_COLUMNS, generated_log, save_examples
+    from jaxdrift.cli.generated import found_words, generated_fleet
     from jaxdrift.cli.output import notify, put
-    from jaxdrift.cli.results import check_report, show_results, write_report
+    from jaxdrift.cli.results import check_report, show_results
+    from jaxdrift.models.monitor import ModelMonitor
     from jaxdrift.monitor.monitor import Monitor
+    from jaxdrift.report.page import write_page
+    from jaxdrift.report.view import view_of
 
     check_report(report, [])
     fleet = generated_fleet(streams, reference, seed or 0)
-    times = np.datetime64("2026-01-05", "us") + np.arange(STEPS) * np.timedelta64(5, "m")
+    log = generated_log(seed or 0)
+    columns = dict(zip(fleet.names, fleet.values.T, strict=True))
     if examples is not None:
-        save_examples(
-            examples,
-            pl.DataFrame({"time": times} | dict(zip(fleet.names, fleet.values.T, strict=True))),
-            seed or 0,
-        )
+        save_examples(examples, pl.DataFrame({"time": fleet.times} | columns), log)
     monitor = Monitor(run_length=run_length, reference=reference, seed=seed or 0)
-    alarms = monitor.update(fleet.values, time=times, stream=fleet.names)
-    status, by_chance = monitor.status(), monitor.expected_alarms()
+    alarms = monitor.update(fleet.values, time=fleet.times, stream=fleet.names)
+    models = ModelMonitor(**LOG_COLUMNS, seed=seed or 0)
+    model_alarms = models.update(log)
 
-    delays = delays_of(alarms, fleet.changes, DAY)
-    truth = f"The truth: {len(fleet.changes)} streams changed, and {len(delays)} of them alarmed within a day"
-    truth += f", after a median of {np.median(delays):.0f} steps." if len(delays) else "."
-    truth += (
-        f"\n{fleet.together} of the changes had one cause. {len(fleet.bursts)} other streams had a burst, "
-    )
-    truth += f"and {len(delays_of(alarms, fleet.bursts, 24))} of them alarmed."
-    show_results(monitor, alarms, status, by_chance, "incidents" if form == "table" else None, form)
+    truth = [
+        f"The truth: an outage stopped {len(fleet.outage)} streams, and {found_words(alarms, fleet.outage)}.",
+        f"{len(fleet.drifts)} drifted over three days, and {found_words(alarms, fleet.drifts)}.",
+    ]
+    show = "incidents" if form == "table" else None
+    show_results(monitor, alarms, monitor.status(), monitor.expected_alarms(), show, form)
     if form == "table":
-        put(truth + "\n")
+        put("\n".join([*truth, "", "The prediction log of three models:", "", ""]))
+        show_results(models, model_alarms, models.status(), models.expected_alarms(), show, form)
+        put(f"The truth: {FAULT}\n")
     else:
-        notify(truth.replace("\n", " "), None)
+        notify(" ".join(truth), None)
     if report is not None:
-        data = {name: (times, values) for name, values in zip(fleet.names, fleet.values.T, strict=True)}
-        write_report(report, "a generated fleet", monitor, alarms, status, lambda _: data, by_chance)
+        metrics = view_of(monitor, lambda names: {name: (fleet.times, columns[name]) for name in names})
+        write_page(report, {"Metrics": metrics, "Prediction log": view_of(models)}, "Drift report: the demo")
+        notify(f"wrote {report}")

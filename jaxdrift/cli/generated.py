@@ -7,51 +7,57 @@ import polars as pl
 
 STEPS, DAY = 4032, 288
 KINDS = "latency_ms", "requests", "errors", "score"
+ZONES = "eu", "us", "asia"
+OUTAGE = 30  # steps
+RAMP = 3 * DAY
 
 
 class Generated(NamedTuple):
     names: list[str]
+    times: np.ndarray
     values: np.ndarray
-    changes: dict[str, int]  # the step at which each lasting change begins
-    together: int  # how many of those make the incident
-    bursts: dict[str, int]
+    outage: dict[str, int]  # the step at which it begins, for each stream that it stops
+    drifts: dict[str, int]  # likewise for those that drift
 
 
 def generated_fleet(count: int, after: int, seed: int) -> Generated:
     """Two weeks of four kinds of metric, two of them with a daily cycle.
 
-    Some steps past `after`, half of the models lose traffic at once, a few other streams change for good, and a few
-    have a burst of 20 minutes.
+    Some steps past `after`, a few latencies begin to creep up. Near the end, one zone's requests stop.
     """
-    random, clock = np.random.default_rng(seed), np.arange(STEPS)
-    names, columns, changes, bursts = [], [], {}, {}
-    outage = after + (STEPS - after) // 3
+    random = np.random.default_rng(seed)
+    clock = np.arange(STEPS)
+    drift_start = after + (STEPS - after) // 4
+    names, columns, outage, drifts = [], [], {}, {}
     for number in range(count):
-        kind, fate, start = KINDS[number % 4], random.random(), int(random.integers(after + 50, STEPS - 300))
-        names.append(f"model-{number // 4:03}/{kind}")
-        if number % 8 == 1 or fate < 0.06:
-            changes[names[-1]] = outage if number % 8 == 1 else start
-        changed = (clock >= changes.get(names[-1], STEPS)) * random.uniform(1, 1.5)
+        model, kind = number // 4, KINDS[number % 4]
+        zone = ZONES[model % len(ZONES)]
+        names.append(f"{zone}/model-{model:03}/{kind}")
         cycle = np.sin(2 * np.pi * (clock / DAY + 0.1 * random.random()))
         if kind == "latency_ms":
-            values = 80 + 12 * cycle + 3 * random.standard_t(3, STEPS) + 20 * changed
+            values = 80 + 12 * cycle + 3 * random.standard_t(3, STEPS)
+            if model % 15 == 1:
+                drifts[names[-1]] = drift_start
+                values += 25 * np.clip((clock - drift_start) / RAMP, 0, 1)
         elif kind == "requests":
-            values = random.poisson((200 + 130 * cycle) * (1 - 0.35 * changed))
+            values = random.poisson(200 + 130 * cycle)
+            if zone == ZONES[0]:
+                outage[names[-1]] = STEPS - OUTAGE
+                values[-OUTAGE:] = 0
         elif kind == "errors":
-            values = random.random(STEPS) < 0.05 + 0.15 * changed
+            values = random.random(STEPS) < 0.05
         else:
-            values = random.normal(0.7, 0.02 + 0.03 * changed)
-        if number % 16 == 0 and names[-1] not in changes:
-            values[start : start + 4] *= 4
-            bursts[names[-1]] = start
+            values = random.normal(0.7, 0.02, STEPS)
         columns.append(values)
-    return Generated(names, np.stack(columns, axis=1, dtype=np.float64), changes, (count + 6) // 8, bursts)
+    times = np.datetime64("2026-01-05", "us") + clock * np.timedelta64(5, "m")
+    return Generated(names, times, np.stack(columns, axis=1, dtype=np.float64), outage, drifts)
 
 
-def delays_of(alarms: pl.DataFrame, starts: dict[str, int], within: int) -> np.ndarray:
-    """For each stream that alarms soon after its start, how soon."""
+def found_words(alarms: pl.DataFrame, starts: dict[str, int]) -> str:
+    """How many of some streams alarmed after their `starts`, and how soon."""
     start = pl.col("stream").replace_strict(starts, default=STEPS, return_dtype=pl.Int64)
-    timely = alarms.select("stream", delay=pl.col("index") - start).filter(
-        pl.col("delay").is_between(0, within)
+    later = alarms.select("stream", delay=pl.col("index") - start).filter(pl.col("delay") >= 0)
+    delays = later.group_by("stream").min()["delay"].to_numpy()
+    return f"{len(delays)} alarmed" + (
+        f", after a median of {np.median(delays) + 1:.0f} rows" if len(delays) else ""
     )
-    return timely.group_by("stream").min()["delay"].to_numpy()

@@ -152,15 +152,7 @@ def models(
         # Alarms go out before the state that has consumed them is saved: a crash repeats them, and loses none.
         show_results(monitor, alarms, status, by_chance, alarming.show, form)
         if report is not None:
-            write_report(
-                report,
-                names_of(files),
-                monitor,
-                alarms,
-                status,
-                lambda _: {},
-                by_chance,
-            )
+            write_report(report, names_of(files), monitor)
         save_and_page(monitor, sender, state)
     if fail_on_drift and len(alarms):
         raise typer.Exit(1)

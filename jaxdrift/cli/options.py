@@ -30,7 +30,7 @@ Settings = Annotated[
     Option("--set", metavar="NAME=VALUE", help="Set a parameter, such as threshold=30. May be repeated."),
 ]
 Report = Annotated[
-    Path | None, Option(metavar="PATH.html", help="Write a page with figures and a table of all streams.")
+    Path | None, Option(metavar="PATH.html", help="Write a page with the incidents and all the streams.")
 ]
 DetectorName = Annotated[
     str | None,
@@ -142,6 +142,10 @@ _ALARMING: dict[str, Any] = {
         list[str] | None,
         Option(metavar="NAME=VALUE", help="A label for the alerts, to route them. May be repeated."),
     ],
+    "link": Annotated[
+        str | None,
+        Option(metavar="URL", help="Where the page is served. Each alert links to its incident there."),
+    ],
     "resolve_after": Annotated[
         str | None,
         Option(
@@ -186,6 +190,7 @@ class Alarming(NamedTuple):
     alertmanager: list[str] | None = None
     alert_label: list[str] | None = None
     resolve_after: str | None = None
+    link: str | None = None
 
 
 class Querying(NamedTuple):

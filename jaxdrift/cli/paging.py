@@ -14,8 +14,8 @@ from jaxdrift.cli.output import notify
 def alertmanager_for(monitor: Any, alarming: Alarming, state: Path | None) -> Iterator[Any]:
     """An `Alertmanager`, or None if none was asked for."""
     if not alarming.alertmanager:
-        if alarming.alert_label or alarming.resolve_after:
-            raise ValueError("--alert-label and --resolve-after go with --alertmanager")
+        if alarming.alert_label or alarming.resolve_after or alarming.link:
+            raise ValueError("--alert-label, --link and --resolve-after go with --alertmanager")
         yield None
         return
     from jaxdrift.services.alertmanager import RESOLVE_AFTER, Alertmanager
@@ -30,6 +30,7 @@ def alertmanager_for(monitor: Any, alarming: Alarming, state: Path | None) -> It
         resolve_after=alarming.resolve_after or RESOLVE_AFTER,
         labels=labels,
         source=query,
+        link=alarming.link,
     ) as sender:
         yield sender
 

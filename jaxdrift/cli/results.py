@@ -11,8 +11,10 @@ from jaxdrift.cli.output import as_table, listed, notify, put, readable, write
 from jaxdrift.models.metrics.joint import JOINT
 from jaxdrift.models.monitor import ModelMonitor
 from jaxdrift.monitor.monitor import Monitor
+from jaxdrift.report.page import write_page
 from jaxdrift.report.summary import described, incident_words, outcomes, overview, ranked, shortfalls
 from jaxdrift.report.turnover import turnover_note
+from jaxdrift.report.view import view_of
 from jaxdrift.tables.inputs import key_columns
 
 LISTED = 20  # incidents in a table for a terminal
@@ -104,7 +106,12 @@ def show_results(
     else:
         shown = incidents.filter(pl.col("outcome") != "passed").head(LISTED) if brief else incidents
         worded = incident_words(shown, changes).with_columns(pl.col("examples").list.join(", "))
-        text = as_table(_rounded(worded.drop("incident", "common")))
+        worded = worded.drop("incident", "common")
+        if (
+            "description" in changes.columns
+        ):  # a model's change is a sentence, which would push the rest out of sight
+            worded = worded.select(pl.exclude("change", "examples"), "examples", "change")
+        text = as_table(_rounded(worded))
         if len(shown) < len(incidents):
             lines.append(
                 f"{len(incidents) - len(shown):,} smaller or passed incident(s) are left out; see --show incidents."
@@ -143,20 +150,9 @@ def check_report(report: Path | None, others: list[Path | None]) -> None:
 
 
 def write_report(
-    path: Path,
-    source: str,
-    monitor: Any,
-    alarms: pl.DataFrame,
-    status: pl.DataFrame,
-    data_of: Callable[[list[str]], Any],
-    by_chance: float | None,
+    path: Path, source: str, monitor: Any, data_of: Callable[[list[str]], Any] | None = None
 ) -> None:
-    from jaxdrift.plot import incidents, page  # matplotlib is slow to import
-
-    data = data_of(incidents.drawn_streams(monitor))
-    page.report(
-        path, alarms, status, data, title=f"Drift report: {source}", by_chance=by_chance, monitor=monitor
-    )
+    write_page(path, view_of(monitor, data_of), f"Drift report: {source}")
     notify(f"wrote {path}")
 
 

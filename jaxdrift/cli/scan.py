@@ -117,7 +117,7 @@ def scan(
         show_results(monitor, alarms, status, by_chance, alarming.show, form)
         if report is not None:
             source = names_of(files) if steps is None else steps.query
-            write_report(report, source, monitor, alarms, status, inputs.data_of, by_chance)
+            write_report(report, source, monitor, inputs.data_of)
         save_and_page(monitor, sender, state)
     if fail_on_drift and len(alarms):
         raise typer.Exit(1)

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from jaxdrift._core.columns import literal
+from jaxdrift._core.display import as_html
 from jaxdrift._core.parameters import check_number
 from jaxdrift.inference.counts import CountTest
 from jaxdrift.inference.dependence import block_lengths, check_block_length, dependence_note
@@ -66,6 +67,16 @@ class Comparison:
     columns: pl.DataFrame
     changed: bool
     notes: list[str]
+
+    def _repr_html_(self) -> str:
+        verdict = f"{'The tables differ' if self.changed else 'No difference found'} (p = {self.pvalue:.3g})."
+        shown = self.columns["column", "changed", "effect", "adjusted", "before", "after"]
+        return as_html(
+            "Comparison",
+            [verdict, f"{shown['changed'].sum()} column(s) changed."],
+            shown.columns,
+            shown.rows(),
+        )
 
 
 def check_reachable(level: float, permutations: int | None, tests: int = 1) -> int:

@@ -41,7 +41,11 @@ class Labels:
         labels = cls(
             sizes[0], paired, _codes("strata", strata, tests, sizes), _codes("groups", groups, tests, sizes)
         )
-        if paired and labels.groups is not None and not np.array_equal(*np.split(labels.groups, 2, axis=1)):
+        if (
+            paired
+            and labels.groups is not None
+            and (labels.groups[:, : sizes[0]] != labels.groups[:, sizes[0] :]).any()
+        ):
             raise ValueError("with paired=True, groups must be the same for x and y: a pair is in one group")
         return labels
 

@@ -70,7 +70,7 @@ def changes_of_each(
         padded[lane, : len(rows), 0] = numbers
     found = segment(padded, level, seed=seed, min_change=min_change).indices
 
-    changes = []
+    changes: list[tuple[str, int, int, float, float]] = []
     for (name, rows, numbers), indices in zip(series, found, strict=True):
         if len(indices):
             levels = [level_of(part[None, np.isfinite(part)])[0] for part in np.split(numbers, indices)]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxdrift._core.display import results_as_html
 from jaxdrift._core.parameters import check_number, is_traced
 from jaxdrift._core.precision import real
 from jaxdrift._core.randomness import Seed
@@ -58,6 +59,10 @@ class Location:
     curve: Any
     dropped: Any
     permutations: Any = None
+
+    def _repr_html_(self) -> str:
+        columns = {"first row after": self.index, "p-value": self.pvalue, "permutations": self.permutations}
+        return results_as_html("The likeliest change", self.pvalue, self.dropped, columns)
 
 
 jax.tree_util.register_dataclass(Location)

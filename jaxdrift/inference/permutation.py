@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxdrift._core.display import results_as_html
 from jaxdrift._core.parameters import check_number, is_traced
 from jaxdrift._core.precision import real
 from jaxdrift._core.randomness import Seed
@@ -44,6 +45,16 @@ class PermutationTest:
     null: Any = None
     permutations: Any = None
     parts: Any = None
+
+    def _repr_html_(self) -> str:
+        parts = {f"p, {name}": pvalues for name, pvalues in (self.parts or {}).items()}
+        columns = {
+            "statistic": self.statistic,
+            "p-value": self.pvalue,
+            "permutations": self.permutations,
+            **parts,
+        }
+        return results_as_html("Permutation test", self.pvalue, self.dropped, columns)
 
 
 jax.tree_util.register_dataclass(PermutationTest)

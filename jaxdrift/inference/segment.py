@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxdrift._core.display import as_html
 from jaxdrift._core.parameters import check_number, is_traced
 from jaxdrift._core.randomness import Seed, host_generator
 from jaxdrift.engine.threads import spread
@@ -39,6 +40,12 @@ class Segmentation:
 
     indices: Any
     dropped: Any
+
+    def _repr_html_(self) -> str:
+        each = self.indices if isinstance(self.indices, list) else [self.indices]
+        rows = [[len(rows), ", ".join(map(str, rows[:12])) + ", …" * (len(rows) > 12)] for rows in each]
+        line = f"{sum(map(len, each)):,} change(s) in {len(each):,} series."
+        return as_html("Segmentation", [line], ["changes", "first row after each"], rows)
 
 
 def segment(series: Any, level: float = 0.05, *, seed: Seed = 0, min_change: float = 0.0) -> Segmentation:

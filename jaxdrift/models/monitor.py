@@ -22,6 +22,9 @@ from jaxdrift.models.remote import update_on_cluster
 from jaxdrift.models.results import Results
 from jaxdrift.monitor import checkpoint
 from jaxdrift.monitor.monitor import Monitor
+from jaxdrift.report.models_view import ModelsView
+from jaxdrift.report.page import write_page
+from jaxdrift.report.view import View
 from jaxdrift.tables.options import Options
 from jaxdrift.tables.reader import Source
 from jaxdrift.tables.roles.infer import some
@@ -253,6 +256,19 @@ class ModelMonitor:
     def rewind(self) -> None:
         """Expect the log to begin again from its first row, and skip the rows that have been taken."""
         self._fleet.windows.rewind()
+
+    def report(self, path: str | os.PathLike[str], *, title: str = "Drift report") -> None:
+        """Write one HTML file that works offline, with the incidents and the streams."""
+        write_page(path, self._view(), title)
+
+    def _view(self, data_of: Any = None) -> View:
+        return ModelsView(self)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self._view().headline()}>"
+
+    def _repr_html_(self) -> str:
+        return self._view().as_html(type(self).__name__)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint, as `Monitor.save` does."""

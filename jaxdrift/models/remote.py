@@ -197,7 +197,7 @@ def _fits(
     if not ends:
         return {}
     groups = min(len(ends), max(cluster.workers, len(ends) // 16))
-    last = fleet.options.origin + max(ends.values()) * fleet.options.length
+    last = fleet.options.origin + max(ends.values()) * (fleet.options.length or 0)
     gathered = [
         pieces.submit(number, _reference_rows, plan, ends, groups)
         for number, plan in enumerate(plans)

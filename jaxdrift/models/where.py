@@ -11,6 +11,7 @@ from jaxdrift.models.model import Model
 
 CHANCE = 0.02  # the highest p-value of a segment that is named
 MOSTLY = 0.5  # the least part of the rise that it explains
+LARGEST = 0.9  # share of the rows. A segment that holds nearly all says nothing of where.
 FEWEST = 30  # sampled rows on each side
 
 
@@ -22,7 +23,9 @@ def _best(conditions: tuple[Condition, ...], codes: bytes, after: bytes, losses:
     standing = (
         each
         for each in found[:3]
-        if each.pvalue <= CHANCE and (each.explains or 0) >= max(MOSTLY, each.share_after)
+        if each.pvalue <= CHANCE
+        and each.share_after <= LARGEST
+        and (each.explains or 0) >= max(MOSTLY, each.share_after)
     )
     return next(standing, None)
 

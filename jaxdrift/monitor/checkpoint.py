@@ -47,6 +47,15 @@ def opened(path: str | os.PathLike[str]) -> Iterator[tuple[dict[str, Any], dict[
         raise ValueError(f"{os.fspath(path)} cannot be opened, and is left as it is: {error}") from None
 
 
+def holds_models(path: str | os.PathLike[str]) -> bool:
+    """Whether the file is a `ModelMonitor`'s, by its header alone. False if that cannot be read."""
+    try:
+        with safetensors.safe_open(path, "numpy") as file:
+            return "models" in json.loads(file.metadata()["settings"])
+    except (safetensors.SafetensorError, TypeError, KeyError, ValueError, OSError):
+        return False
+
+
 def _read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     try:
         with safetensors.safe_open(path, "numpy") as file:

@@ -23,6 +23,9 @@ from jaxdrift.monitor.intake import Intake
 from jaxdrift.monitor.options import Options
 from jaxdrift.monitor.settings import as_settings, from_settings
 from jaxdrift.monitor.shares import update_in_shares
+from jaxdrift.report.metrics_view import DataOf, MetricsView
+from jaxdrift.report.page import write_page
+from jaxdrift.report.view import View
 from jaxdrift.tables.blocks import Arrivals
 from jaxdrift.tables.frame_reader import Choice
 from jaxdrift.tables.inputs import Inputs, as_paths, in_file, key_columns, reading_of
@@ -330,6 +333,22 @@ class Monitor:
         kept = np.ones(len(self._fleet.names), bool)
         kept[self._named(streams)] = False
         self._fleet.keep(kept)
+
+    def report(self, path: str | os.PathLike[str], *, title: str = "Drift report") -> None:
+        """Write one HTML file that works offline, with the incidents and the streams."""
+        write_page(path, self._view(), title)
+
+    def _view(self, data_of: DataOf | None = None) -> View:
+        return MetricsView(self, data_of, self._band_before)
+
+    def _band_before(self, stream: str, times: Any, values: Any, began: Any) -> pl.DataFrame:
+        return results.band_before(self._fleet, self._named(stream)[0], times, values, began)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self._view().headline()}>"
+
+    def _repr_html_(self) -> str:
+        return self._view().as_html(type(self).__name__)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint. The file is replaced in one step, so a crash leaves the old one or the new."""

@@ -1,6 +1,7 @@
 """What a monitor knows, as frames."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -24,6 +25,7 @@ from jaxdrift.monitor.reference import NOTES
 from jaxdrift.monitor.streams import silent
 from jaxdrift.tables.blocks import given_times, is_dated, time_series
 
+JUST_BEFORE = 300  # rows that show the level before a change
 BAND = 2.0  # deviations either side of the expected value
 
 
@@ -100,21 +102,55 @@ def expected(fleet: Fleet, place: int, times: Any) -> pl.DataFrame:
     return _band(*_expected(fleet, place, given_times(times)[0]))
 
 
+class _Points(NamedTuple):
+    """Values that may each be the mean of several rows."""
+
+    time: np.ndarray  # of the first
+    value: np.ndarray
+    size: np.ndarray
+
+    @classmethod
+    def kept(cls, fleet: Fleet, place: int) -> "_Points":
+        past = past_of(fleet.state.history, np.array([place]))
+        held = past.size[0] > 0
+        return cls(past.entries.time[0, held], past.entries.value[0, held], past.size[0, held])
+
+    def means(self, of_times: Callable[[np.ndarray], Any]) -> list[np.ndarray]:
+        """Of each array that `of_times` gives, over each point's rows, which are taken to be evenly spaced."""
+        point = np.repeat(np.arange(len(self.size)), self.size)
+        within = (np.arange(len(point)) - (np.cumsum(self.size) - self.size)[point]) / self.size[point]
+        times = self.time[point] + within * np.diff(self.time, append=self.time[-1:])[point]
+        return [np.bincount(point, each) / self.size for each in of_times(times)]
+
+
 def history(fleet: Fleet, place: int) -> pl.DataFrame:
-    past = past_of(fleet.state.history, np.array([place]))
-    held = past.size[0] > 0
-    time = past.entries.time[0, held]
-    size = past.size[0, held]
-    # A bucket is compared with the mean of what was expected of its rows, which are taken to be evenly spaced.
-    entry = np.repeat(np.arange(len(size)), size)
-    within = (np.arange(len(entry)) - (np.cumsum(size) - size)[entry]) / size[entry]
-    times = time[entry] + within * np.diff(time, append=time[-1:])[entry]
-    middle, deviation = (np.bincount(entry, each) / size for each in _expected(fleet, place, times))
-    own = [
-        time_series("time", time, fleet.time_kind or "integer"),
-        pl.Series("value", past.entries.value[0, held]),
-    ]
-    return pl.DataFrame(own).hstack(_band(middle, deviation))
+    points = _Points.kept(fleet, place)
+    own = [time_series("time", points.time, fleet.time_kind or "integer"), pl.Series("value", points.value)]
+    return pl.DataFrame(own).hstack(_band(*points.means(lambda times: _expected(fleet, place, times))))
+
+
+def band_before(fleet: Fleet, place: int, times: Any, values: Any, began: Any) -> pl.DataFrame:
+    """The band if the stream had stayed at the level that its `values` show just before it `began`.
+
+    The present baseline gives only the shape, because it may have been learned after the change. With no `times`,
+    the values are those of the history.
+    """
+    baseline = fleet.state.baseline
+    usual = baseline.traits.usual.level[place]
+    points = _Points.kept(fleet, place)
+    if times is not None:
+        points = _Points(given_times(times)[0], values, np.ones(len(values), int))
+    middle, deviation = points.means(lambda at: expected_at(baseline, place, fleet.clock(at), usual))
+    gain = points.means(lambda at: expected_at(baseline, place, fleet.clock(at), usual + 1))[0] - middle
+    earlier = np.flatnonzero((points.time < given_times(began)[0][0]) & np.isfinite(points.value))
+    earlier = earlier[np.cumsum(points.size[earlier][::-1])[::-1] - points.size[earlier] < JUST_BEFORE]
+    if not len(earlier) or not np.isfinite(usual):
+        return _band(middle, deviation)
+    # A median, in which busy hours count for more.
+    shifts = (points.value - middle)[earlier] / np.maximum(gain[earlier], 1e-9)
+    order = np.argsort(shifts)
+    weights = np.cumsum((gain * points.size)[earlier][order])
+    return _band(middle + gain * shifts[order[np.searchsorted(weights, weights[-1] / 2)]], deviation)
 
 
 def _grown(fleet: Fleet, change: Change) -> None:

@@ -1,4 +1,4 @@
-"""Figures for notebooks, and the HTML report that is made of them."""
+"""Figures for notebooks, and the page."""
 
 from jaxdrift.plot.figures import curve, fleet, segments, stream
 from jaxdrift.plot.page import report

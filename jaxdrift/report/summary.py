@@ -37,27 +37,30 @@ def described(alarm: dict[str, object]) -> str:
     )
 
 
-def overview(alarms: pl.DataFrame, status: pl.DataFrame, by_chance: float | None) -> list[str]:
-    """Sentences on the fleet, and on how many of its alarms chance would explain."""
+def states(status: pl.DataFrame) -> str:
+    """A sentence on the fleet."""
     counts = dict(status["status"].value_counts().iter_rows())
-    states = ", ".join(
+    parts = [
         f"{counts[name]:,} {name}"
         for name in ("drifted", "watching", "learning", "no data")
         if name in counts
-    )
-    drifts = alarms.filter(pl.col("detector") != "missing")
-    lines = [
-        f"{_many(len(status), 'stream')}: {states}.",
-        f"{_many(len(drifts), 'alarm')} in {_many(drifts['stream'].n_unique(), 'stream')}.",
     ]
+    return f"{many(len(status), 'stream')}{': ' * bool(parts)}{', '.join(parts)}."
+
+
+def by_chance_words(by_chance: float | None) -> str:
     if by_chance is None:
-        lines[1] += " The thresholds are not calibrated, so the share due to chance is unknown."
-    else:
-        lines[1] += (
-            f" With no drift at all, about {by_chance:,.{int(by_chance < 10)}f} would be expected by chance."
-        )
+        return "The thresholds are not calibrated, so the share due to chance is unknown."
+    return f"With no drift at all, about {by_chance:,.{int(by_chance < 10)}f} would be expected by chance."
+
+
+def overview(alarms: pl.DataFrame, status: pl.DataFrame, by_chance: float | None) -> list[str]:
+    """Sentences on the fleet, and on how many of its alarms chance would explain."""
+    drifts = alarms.filter(pl.col("detector") != "missing")
+    count = f"{many(len(drifts), 'alarm')} in {many(drifts['stream'].n_unique(), 'stream')}."
+    lines = [states(status), f"{count} {by_chance_words(by_chance)}"]
     if len(drifts) < len(alarms):
-        lines.append(f"{_many(len(alarms) - len(drifts), 'jump')} in the share of missing values.")
+        lines.append(f"{many(len(alarms) - len(drifts), 'jump')} in the share of missing values.")
     return lines
 
 
@@ -80,9 +83,7 @@ def outcomes(changes: pl.DataFrame, incidents: pl.DataFrame) -> list[str]:
     counts = dict(changes["outcome"].value_counts().iter_rows())
     words = {"lasting": "lasting", "open": "still open", "passed": "passed"}
     parts = ", ".join(f"{counts[name]:,} {text}" for name, text in words.items() if name in counts)
-    return [f"{_many(len(changes), 'change')} in {_many(len(incidents), 'incident')}: {parts}."] * bool(
-        counts
-    )
+    return [f"{many(len(changes), 'change')} in {many(len(incidents), 'incident')}: {parts}."] * bool(counts)
 
 
 def incident_words(incidents: pl.DataFrame, changes: pl.DataFrame) -> pl.DataFrame:
@@ -119,5 +120,5 @@ def incident_words(incidents: pl.DataFrame, changes: pl.DataFrame) -> pl.DataFra
     )
 
 
-def _many(count: int, noun: str) -> str:
+def many(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"

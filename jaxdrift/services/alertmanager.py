@@ -49,6 +49,7 @@ class Alertmanager:
         resolve_after: An alert resolves when its incident has passed, or after this long.
         labels: Added to each new alert's `alertname`, `incident` and `kind` ("sudden" or "drift"), for routing.
         source: What the streams measure, such as a query. It is a label and an annotation, and ends each summary.
+        link: The address of the page that shows the monitor. Each alert links to its incident there.
 
     Attributes:
         unreached: The error of each server that the latest sending did not reach.
@@ -62,7 +63,13 @@ class Alertmanager:
         resolve_after: Any = RESOLVE_AFTER,
         labels: Mapping[str, str] | None = None,
         source: str | None = None,
+        link: str | None = None,
     ) -> None:
+        if link is not None and not re.fullmatch(r"(?i)https?://[^\s/#][^\s#]*", link):
+            raise ValueError(
+                f"the link {link!r} is not allowed: give the page's address, such as http://host:8050/"
+            )
+        self._link = link
         self._monitor, self._lifetime, self._labels = (
             monitor,
             duration("resolve_after", resolve_after) / SECOND,
@@ -128,6 +135,7 @@ class Alertmanager:
         for key, alert in alerts.items():
             if key in rows and "ended" not in alert:
                 alert["annotations"] = _annotations(rows[key], own[rows[key]["incident"],], self._source)
+                alert["annotations"] |= {"link": f"{self._link}#incident={key}"} if self._link else {}
             if not alert["over"] and (key not in rows or rows[key]["outcome"] == "passed"):
                 alert["over"] = changed = True
         return changed
@@ -180,6 +188,7 @@ class Alertmanager:
         bodies = [
             {name: alert[name] for name in ("labels", "annotations")}
             | {"startsAt": _stamp(alert["since"]), "endsAt": _stamp(ends[key])}
+            | ({"generatorURL": alert["annotations"]["link"]} if "link" in alert["annotations"] else {})
             for key, alert in alerts.items()
         ]
         self.unreached = {}

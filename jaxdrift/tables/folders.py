@@ -61,7 +61,8 @@ def files_in(folder: Location) -> list[Location]:
 
 def _as_part(path: Location) -> tuple[Location, Part]:
     """The folder of the table that `path` would be a part of, and that part, with each folder named key=value."""
-    folders = list(itertools.takewhile(lambda folder: re.fullmatch(r"[^=]+=.*", folder.name), path.parents))
+    parents: Sequence[Location] = path.parents
+    folders = list(itertools.takewhile(lambda folder: re.fullmatch(r"[^=]+=.*", folder.name), parents))
     pairs = [map(urllib.parse.unquote, folder.name.split("=", 1)) for folder in folders[::-1]]
     partition = {name: "" if value == "__HIVE_DEFAULT_PARTITION__" else value for name, value in pairs}
     return path.parents[len(folders)], Part(path, partition)

@@ -96,7 +96,7 @@ class Binning(Estimator):
         total, size = total[..., None], size[None, None]
         if self.distance == "total_variation" and len(first) <= UNROLLED_BINS:
             # The same with no division for each bin, and with no sum over an axis, which XLA runs slowly.
-            gaps = sum(jnp.abs(first[at] * rows - total[at] * size[0]) for at in range(len(first)))
+            gaps: Any = sum(jnp.abs(first[at] * rows - total[at] * size[0]) for at in range(len(first)))
             gaps = gaps.mean(axis=0) if self.aggregate == "mean" else gaps.max(axis=0)
             return gaps / (2 * size * (rows - size))[0, 0]
         extra = jnp.where(total > 0, 0.5 if self.distance == "kl" else 0, 0).astype(first.dtype)

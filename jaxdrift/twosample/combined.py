@@ -87,7 +87,7 @@ class Combined(Estimator):
         return all(traits_of(member).ranked for member in self._members)
 
     @property
-    def _ignores_offset(self) -> bool:  # type: ignore[override]
+    def _ignores_offset(self) -> bool:
         return all(traits_of(member).ignores_offset for member in self._members)
 
     @property

@@ -73,7 +73,7 @@ class KdqTree(AssignedOnce):
         orders = jax.random.permutation(key, jnp.tile(features, (self.trees, 1)), axis=1, independent=True)
 
         def grow(order: Array) -> Array:
-            def may_grow(tree: tuple[Array, ...]) -> Array:
+            def may_grow(tree: tuple[Array, Array, Array, Array]) -> Array:
                 turn, _, leaves, largest = tree
                 return (
                     (turn < self.halvings * len(order))
@@ -81,7 +81,7 @@ class KdqTree(AssignedOnce):
                     & (largest > self.min_size)
                 )
 
-            def halve(tree: tuple[Array, ...]) -> tuple[Array, ...]:
+            def halve(tree: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
                 turn, leaf, leaves, _ = tree
                 upper = digits[order[turn % len(order)]] >> (self.halvings - 1 - turn // len(order)) & 1 == 1
                 inside = leaf[None] == jnp.arange(self.max_leaves)[:, None]

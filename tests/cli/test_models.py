@@ -1,10 +1,11 @@
 import shutil
 from pathlib import Path
 
+import polars as pl
 import pytest
 
 from tests.models.logs import daily, days_of, log_of
-from tests.plot.test_report import HOSTILE
+from tests.report.pages import HOSTILE, opened, text_of
 
 LINE = "models log.csv --prediction guess --score score --label truth --model model --id id"
 
@@ -39,27 +40,31 @@ def test_a_log_shorter_than_its_reference_is_refused(command, log):
     assert outcome.status == 2 and "too few windows" in outcome.err
     assert not outcome.out and not Path("r.html").exists()
     assert command(f"{LINE} --report r.html --state s").status == 0
-    assert "No stream has been watched yet" in Path("r.html").read_text()
+    assert "Nothing is watched yet" in text_of("r.html")
 
 
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not installed")
 def test_the_report_has_a_row_for_each_model_and_the_worst_first(command, log):
-    from playwright.sync_api import sync_playwright
+    from playwright.sync_api import expect
 
-    log.with_columns(model=log["model"].replace("m2", HOSTILE)).write_csv("log.csv")
+    # The worst model also meets a category with markup in its name.
+    late = (pl.col("model") == "m2") & (pl.col("time") > pl.col("time").quantile(0.85)) & (pl.col("b") > 0)
+    kind = pl.when(late).then(pl.lit("<b>x</b>")).otherwise(pl.col("kind").replace("shop", "<i>y</i>"))
+    log.with_columns(pl.col("model").replace("m2", HOSTILE), kind=kind).write_csv("log.csv")
     assert "(worse)" in command(f"{LINE} --report r.html --show incidents").out.splitlines()[1]
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        page = browser.new_page(offline=True)
-        page.goto(Path("r.html").resolve().as_uri())
+    with opened(Path("r.html")) as page:
         assert page.title() == "Drift report: log.csv"
-        assert page.locator(".models td:first-child").all_text_contents() == [HOSTILE, "m1", "m0"]
-        assert (
-            "a: median" in page.inner_text(".panels:has(img)")
-            and page.locator("#streams tbody tr").count() == 42
-        )
-        browser.close()
+        expect(page.locator("#models- td:first-child")).to_have_text([HOSTILE, "m1", "m0"])
+        page.locator("#models- a").first.click()
+        expect(page.locator(".legend").first).to_contain_text("real errorexpected error")
+        expect(page.locator(".panels")).to_contain_text("such as `<b>x</b>`")
+        expect(page.locator(".panels .xtick")).to_contain_text(["<i>y</i>"])
+        page.go_back()
+        page.get_by_role("link", name="m1", exact=True).click()
+        expect(page.locator(".panels:has(.js-plotly-plot)")).to_contain_text("a: median")
+        page.get_by_role("link", name="All streams").click()
+        expect(page.locator("#streams tbody tr")).to_have_count(42)
 
 
 def test_features_that_never_vary_within_a_day_say_so(command):

@@ -10,6 +10,7 @@ from river import drift
 
 from jaxdrift.tables.formats import files
 from tests.monitor.fleets import long_rows
+from tests.report.pages import text_of
 from tests.streams import by_river, steps_of
 
 PLAIN = "--detector page-hinkley --format csv"
@@ -45,7 +46,7 @@ def test_a_reference_with_no_weekend_is_said_on_the_terminal_and_in_the_report(c
     counts = np.random.default_rng(0).poisson(100 + 50 * np.sin(2 * np.pi * steps / 288))
     pl.DataFrame({"time": 1_767_571_200 + 300 * steps, "hits": counts}).write_csv("t.csv")
     assert "'hits': the reference is under a week" in command("scan t.csv --report r.html").err
-    page = Path("r.html").read_text()
+    page = text_of("r.html")
     assert "weekends may alarm" in page and "<title>Drift report: t.csv" in page
     assert "weekend" not in command("scan t.csv --reference 1w").err
 
@@ -161,8 +162,11 @@ def test_names_stay_text(command):
 
 def test_the_demo_finds_what_it_planted(command):
     out = command("demo --streams 24 --run-length 2000 --seed 3").out
-    changed, found = (int(word) for word in out.split("The truth: ")[1].split()[0:5:4])
-    assert changed == found > 0
+    assert (
+        "an outage stopped 2 streams, and 2 alarmed" in out
+        and "1 drifted over three days, and 1 alarmed" in out
+    )
+    assert "mostly where plan=paid" in out
 
 
 @pytest.mark.slow

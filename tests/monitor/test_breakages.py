@@ -62,7 +62,7 @@ def test_lone_ones_are_no_lasting_change():
 
 
 def test_counts_that_fall_are_a_fall_in_level():
-    monitor = jd.Monitor(min_change=0.1, run_length=1e6)
+    monitor = jd.Monitor(min_change=0.1, run_length=1e8)
     monitor.update(np.random.default_rng(0).poisson(np.where(since(1500, 2500), 1, 10), (2500, 20)))
     found = monitor.changes()
     assert found["change"].to_list() == ["level down"] * 20

@@ -14,6 +14,7 @@ import pytest
 
 import jaxdrift as jd
 from jaxdrift.services import Alertmanager, Prometheus
+from tests.report.pages import text_of
 from tests.services.servers import stand_in
 
 START = datetime.datetime(2026, 1, 1, tzinfo=datetime.UTC)
@@ -87,7 +88,7 @@ def test_a_secret_reaches_its_server_and_nothing_else(command, monkeypatch):
                 outcomes.append(command(line.replace("--state s ", ""), refusing))
     assert [outcome.status for outcome in outcomes] == [0, 2, 2, 2] and not strays
     assert requests[0][0]["Authorization"] == f"Bearer {SECRET}"
-    assert SECRET not in str(outcomes) + Path("r.html").read_text() + Path("s").read_text("latin-1")
+    assert SECRET not in str(outcomes) + text_of("r.html") + Path("s").read_text("latin-1")
 
 
 @pytest.mark.skipif(not shutil.which("openssl"), reason="openssl is not installed")

@@ -20,6 +20,7 @@ import pytest
 import jaxdrift as jd
 from jaxdrift.services import Alertmanager, Prometheus
 from jaxdrift.services import alertmanager as paging
+from tests.report.pages import text_of
 from tests.services.servers import (
     INSTALLED,
     Daemon,
@@ -110,7 +111,7 @@ def test_a_header_comes_from_the_environment_and_goes_nowhere_else(command, monk
         outcomes += [command(line, url, *header), command(line, url, "--http-header", f"X Y={SECRET}")]
     assert requests[0][0]["X-Scope-OrgID"] == SECRET and [each.status for each in outcomes] == [0, 2, 2]
     assert "no org id" in outcomes[1].err
-    assert SECRET not in str(outcomes) + Path("r.html").read_text() + Path("s").read_text("latin-1")
+    assert SECRET not in str(outcomes) + text_of("r.html") + Path("s").read_text("latin-1")
 
 
 def outage():

@@ -37,6 +37,10 @@ class Column:
         """(windows, width). They add up over rows."""
         raise NotImplementedError
 
+    def codes(self, rows: Rows) -> np.ndarray:
+        """Each row's bin, for a column in which a segment may be looked for."""
+        raise NotImplementedError
+
     def quotes(self) -> Any:
         """What it has noted of the rows that it has summed, only to quote in a description."""
 
