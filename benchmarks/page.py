@@ -62,8 +62,6 @@ if __name__ == "__main__":
         print(documents_of(file)[""]["overview"]["left_out"])
         began = time.perf_counter()
         with served(state) as (url, _):
-            print(
-                f"serve read {state.stat().st_size / 1e6:.0f} MB in {time.perf_counter() - began:.0f} s.\n"
-            )
+            print(f"serve read {state.stat().st_size / 1e6:.0f} MB in {time.perf_counter() - began:.0f} s.\n")
             rows = [["Served", *browsing(url)], ["The file", *browsing(file)]]
     print_table(["Seconds", "To open", "To show an incident", "For the first search"], rows)

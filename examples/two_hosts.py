@@ -21,7 +21,7 @@ def host(number, coordinator):
 
     own = np.random.default_rng(number).normal(size=(1100, 10 + number))
     own[1050:, 3] += 4
-    detector = jd.calibrate(jd.LevelSpread(), own[:1000], run_length=20_000, mesh=mesh)
+    detector = jd.calibrate(jd.LevelSpread(), own[:1000], run_length=1_000_000, mesh=mesh)
     changed = jd.run(detector, own[1000:], mesh=mesh).drift.any(axis=0).sum()
 
     # A test takes the same arguments on every host. They share its permutations, and all get the result.

@@ -81,7 +81,7 @@ class ModelsView(View):
             row = {"name": printable(model or ALONE), "state": state, "error": printable(error)}
             rows.append(
                 (
-                    -(worse["effect"].max() or 0),
+                    -max(worse["effect"].drop_nulls(), default=0),
                     -len(worse),
                     -len(moved),
                     row | {"moved": printable(", ".join(moved))},
@@ -115,11 +115,11 @@ class ModelsView(View):
                     }
                 )
         columns = own.filter(~pl.col("stream").is_in([prefix + name for name in LEVELS]))
-        columns = columns.sort(
+        ranked = columns.sort(
             [pl.col("outcome") != "passed", "effect"], descending=True, nulls_last=True
         ).to_dicts()
         moved = [
-            self._change(row) | (self._bars(row) if at < MOST_BARS else {}) for at, row in enumerate(columns)
+            self._change(row) | (self._bars(row) if at < MOST_BARS else {}) for at, row in enumerate(ranked)
         ]
         return {"levels": levels, "columns": moved}
 
@@ -140,7 +140,7 @@ class ModelsView(View):
         histories = {label: history for label, history in histories.items() if len(history)}
         if not histories:
             return None
-        lines = []
+        lines: list[Document] = []
         for colour, (label, history) in enumerate(histories.items()):
             x = gaps(moments(history["time"].to_numpy()))
             values = history["value"].to_numpy()

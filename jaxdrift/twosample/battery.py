@@ -43,9 +43,10 @@ def _neighbour_graph(distances: Array) -> Array:
     nearer = distances < last
     tied = distances == last
     share = (count - nearer.sum(axis=1, keepdims=True)) / tied.sum(axis=1, keepdims=True)
+    even = share.dtype.type(count) / len(distances)  # taken off as the kernels' 1 is
     # The distances are symmetric, so this is the graph plus its transpose, without moving a matrix.
     weights = [jnp.where(distances == r, s, distances < r) for r, s in ((last, share), (last.T, share.T))]
-    return weights[0] + weights[1]
+    return (weights[0] - even) + (weights[1] - even)
 
 
 class Battery(Estimator):

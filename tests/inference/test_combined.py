@@ -77,7 +77,7 @@ def test_it_locates_a_change_of_spread():
     for estimator in (jd.Combined(), jd.Combined([jd.MMD(), jd.MarginalBinning()])):
         found = jd.locate(window, estimator, 99)
         assert abs(found.index - 90) <= 3
-        assert found.pvalue == 0.01
+        assert found.pvalue < 0.011  # the least, and the small chance of a change at an end
 
 
 @pytest.mark.parametrize("estimators", [[], jd.MMD(), [jd.MMD], [jd.Combined()]], ids=repr)
