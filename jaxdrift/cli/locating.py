@@ -128,7 +128,7 @@ def print_each(
         notify(f"{file}: too short to search: {listed(short)}", "warning")
     if form == "table":
         put(
-            f"{len(found)} change(s), at level {level:g} for each series; an index is its first row after one.\n"
+            f"{len(found)} change(s), at level {level:g} for each series; index is the first row after a change.\n"
         )
     write(found, form)
     return len(found) > 0

@@ -51,6 +51,8 @@ def explain_status(monitor: Monitor, status: pl.DataFrame, repeated: int) -> Non
         names = status.filter(holds)["stream"].to_list()
         if names:
             notify(f"{listed(names)}: {reason}")
+    if len(status) and status["status"].is_in(["learning", "no data"]).all() and status["rows"].max() > 1:
+        notify("nothing was watched; a shorter --reference begins sooner, though calibration takes 50 rows")
     if len(status) > 2 and status["rows"].max() == 1:
         notify(
             f"each of the {len(status):,} rows is a stream of its own; see --stream, --exclude and --time",

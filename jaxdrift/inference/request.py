@@ -116,5 +116,8 @@ def checked_request(
     if estimator is not None:
         raise ValueError("estimator and statistic are not allowed together: give one")
     if not callable(statistic):
-        raise ValueError(f"statistic={statistic!r} is not allowed: it must be a function of the two samples")
+        raise ValueError(
+            f"statistic={statistic!r} is not allowed: it must be a function of the two samples, such as "
+            "lambda a, b: a.mean() - b.mean(). An estimator goes in as estimator="
+        )
     return Request(OwnStatistic(statistic), plan._replace(alternative=alternative or "two-sided"))

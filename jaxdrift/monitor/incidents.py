@@ -72,7 +72,10 @@ def incident_frame(changes: pl.DataFrame) -> pl.DataFrame:
     """
     passed = pl.col("outcome") == "passed"
     rank = pl.col("rank").fill_nan(UNKNOWN_SIZE)
-    weight = rank.clip(upper_bound=LARGEST) * pl.col("length").clip(0.1, LONGEST)
+    # An outage that is going on must not wait to grow old before it comes first.
+    pressing = (pl.col("outcome") == "open") & (pl.col("kind") == "sudden")
+    length = pl.col("length").clip(pl.when(pressing).then(1).otherwise(0.1), LONGEST)
+    weight = rank.clip(upper_bound=LARGEST) * length
     weighed = changes.with_columns(
         rank=rank, weight=weight * pl.when(passed).then(PASSED_WEIGHT).otherwise(1)
     )

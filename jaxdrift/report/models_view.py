@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from jaxdrift._core.text import printable
+from jaxdrift.report.summary import shortfalls
 from jaxdrift.report.view import Document, View, gaps, moments, numbers
 
 ERROR, EXPECTED = "[error]", "[expected error]"
@@ -49,6 +50,10 @@ class ModelsView(View):
 
     def _told(self, words: str) -> str:
         return printable(words)
+
+    def _shortfalls(self) -> dict[str, list[str]]:
+        """A column's distance that hardly varies is usual, and no fault."""
+        return shortfalls(self.status.filter(pl.col("note").is_in(["short", "noisy"])))
 
     def _change(self, row: dict[str, Any]) -> Document:
         return super()._change(row) | {"model": printable(row["model"] or ALONE)}

@@ -145,7 +145,9 @@ class View:
             return f"Nothing needs attention: {passed if len(self.incidents) else 'no stream has changed'}."
         count = (self.incidents["outcome"] != "passed").sum()
         first = holding[0]
-        where = f"{first['where']} ({first['common']})" if first["common"] else first["where"]
+        where = first["where"]
+        if first["common"] or first["examples"][0] not in where:
+            where += f" ({first['common'] or 'such as ' + first['examples'][0]})"
         lead = (
             "1 incident needs attention" if count == 1 else f"{count:,} incidents need attention. The largest"
         )
@@ -182,9 +184,12 @@ class View:
             printable(
                 f"{', '.join(names[:3])}{f' and {len(names) - 3:,} more' * (len(names) > 3)}: {reason}."
             )
-            for reason, names in (reasons | shortfalls(self.status)).items()
+            for reason, names in (reasons | self._shortfalls()).items()
             if len(names)
         ]
+
+    def _shortfalls(self) -> dict[str, list[str]]:
+        return shortfalls(self.status)
 
     def overview(self) -> Document:
         first = self.status.get_column("first_time", default=self.status["last_time"]).min()

@@ -22,7 +22,7 @@ function modelTable(source) {
     ["State", "short", model => tag(model.state)],
     ["Error", "", model => model.error],
     ["Moved", "", model => model.moved],
-  ], source.models, 8)];
+  ], source.models, 8), aside("Names in brackets are not columns. [rows] is the traffic, [labels] the true values, and [joint] the correlations between features.")];
 }
 
 function sourceScreen(source, route) {
