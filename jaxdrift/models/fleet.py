@@ -263,10 +263,19 @@ class ModelFleet:
         alarms = defaultdict(list)
         for stream, index, detector in self._send(feeds).select("stream", "index", "detector").iter_rows():
             alarms[stream].append((index, detector == "sudden"))
+        returned = []
         for number, run in runs.items():
             model = self.models[number]
+            away = {name: column.standing for name, column in model.columns.items()}
             own = {name: sorted(alarms[self.name(number, name)], key=_sudden_first) for name in model.columns}
             found.columns.extend((number, *begun) for begun in model.follow(run, own, self.options.horizon))
+            returned += [
+                self.name(number, name)
+                for name, column in model.columns.items()
+                if column.is_home and not np.array_equal(column.standing, away[name])
+            ]
+        if follows:  # a detector that still waits for the old distance to fall would be deaf to the next move
+            self.monitor.restart(returned)
 
     def _watch_levels(self, found: Found) -> None:
         """Give the monitor the errors and the counts of rows that are ready. A revised stream starts again."""

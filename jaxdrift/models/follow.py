@@ -94,6 +94,11 @@ class Follower:
     def current(self) -> Change | None:
         return self.changes[-1] if self.changes and np.isnan(self.changes[-1].ended_time) else None
 
+    @property
+    def is_home(self) -> bool:
+        """Whether distances are taken from the usual state."""
+        return np.array_equal(self.standing, self.usual)
+
     def _is_large(self, before: np.ndarray, after: np.ndarray, least: float) -> bool:
         noise = NOISE / np.sqrt(self.metric.size(after))
         return bool(not least or self.metric.effect(before, after) >= least + noise)
@@ -153,6 +158,7 @@ class Follower:
                     else None
                 )
             self._come_back(step, home)
+            alarm = sudden  # distances were taken from where it had stood, so the return itself explains the alarm
         own = recent.since(self.since)
         if not len(own.sums):
             return None

@@ -85,6 +85,14 @@ class DerivedMonitor(Monitor):
         )
         return record.numbers_of(self._fleet, origin) if len(changes) else origin.incident
 
+    def restart(self, streams: list[str]) -> None:
+        """Make these streams' detectors forget what they have seen since their references."""
+        fleet = self._fleet
+        places = np.array([fleet.names.places[name] for name in streams if name in fleet.names.places], int)
+        places = places[fleet.state.learning.ready[places]]
+        if len(places):
+            fleet.detection.begin(fleet.state, places, trees.select(fleet.state.detectors.parameters, places))
+
     def stop_following(self, streams: list[str]) -> None:
         """Forget these streams' changes, and give only their alarms from now on."""
         fleet = self._fleet
