@@ -13,7 +13,7 @@ ALIKE = 3  # of them that may have the same columns
 ROWS = 12_000  # of a long table, on which segments are compared with one another
 OWN = 0.4  # the share of its score that a segment must keep, once those before it are allowed for
 SAME = 0.97  # the overlap from which two segments are one
-VARIANTS = 3  # of the best segment that are listed, besides those that only drop some of its conditions
+VARIANTS = 2  # of the best segment that are listed, besides those that only drop some of its conditions
 ECHO = 0.4  # what a variant's score counts for, beside that of a segment which says something else
 
 
