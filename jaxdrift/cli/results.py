@@ -51,7 +51,7 @@ def explain_status(monitor: Monitor, status: pl.DataFrame, repeated: int) -> Non
         names = status.filter(holds)["stream"].to_list()
         if names:
             notify(f"{listed(names)}: {reason}")
-    if len(status) and status["status"].is_in(["learning", "no data"]).all() and status["rows"].max() > 1:
+    if len(status) and status["status"].is_in(["learning", "no data"]).all() and (status["rows"] > 1).any():
         notify("nothing was watched; a shorter --reference begins sooner, though calibration takes 50 rows")
     if len(status) > 2 and status["rows"].max() == 1:
         notify(
