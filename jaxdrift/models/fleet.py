@@ -30,9 +30,10 @@ from jaxdrift.models.windows import Windows, ranks_in_runs, run_starts
 from jaxdrift.monitor.derived import DerivedMonitor, Feed
 from jaxdrift.tables.blocks import given_times
 
-CELLS = (
-    2**24
-)  # of a log, that are gathered before the models get them. Each visit to a model has a fixed cost.
+# Cells of a log that are gathered before the models get them. Each visit to a model has a fixed cost.
+CELLS = 2**24
+# About this share of a feature's false alarms are as large as `min_effect`, and so are reported.
+LARGE_ENOUGH = 0.5
 GROUP = 250  # models whose windows go to the monitor together
 
 
@@ -310,11 +311,23 @@ class ModelFleet:
             alarms = alarms.join(again, ["stream", "began"], "anti", maintain_order="left")
         found.levels.append(alarms)
 
+    def _reported(self, model: int) -> dict[str, float]:
+        """The share of each column's false alarms that are reported."""
+        return {
+            name: LARGE_ENOUGH if column.least else 1.0 for name, column in self.models[model].columns.items()
+        }
+
+    def expected_alarms(self) -> float | None:
+        shares = {
+            self.name(at, name): s for at in range(len(self.models)) for name, s in self._reported(at).items()
+        }
+        return self.monitor.expected_reports(np.array([shares.get(name, 1.0) for name in self.monitor.names]))
+
     def _feed(
         self, model: int, name: str, times: Any, values: Any, least: float, rises_only: bool, followed: bool
     ) -> Feed:
         # Each model that had begun gets an equal share of the false alarms, which its streams share in turn.
-        columns = len(self.models[model].columns) or len(self.reader.columns)
+        columns = sum(self._reported(model).values()) or len(self.reader.columns)
         siblings = columns + len(levels_of(self.options))
         return Feed(self.name(model, name), times, values, least, rises_only, followed, siblings)
 

@@ -251,7 +251,7 @@ class ModelMonitor:
 
     def expected_alarms(self) -> float | None:
         """As `Monitor.expected_alarms`."""
-        return self._fleet.monitor.expected_alarms()
+        return self._fleet.expected_alarms()
 
     def rewind(self) -> None:
         """Expect the log to begin again from its first row, and skip the rows that have been taken."""

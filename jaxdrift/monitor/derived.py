@@ -27,7 +27,7 @@ class Feed(NamedTuple):
     least_scale: float  # the least deviation that is believed of its reference
     rises_only: bool
     followed: bool  # False if the maker keeps its changes, and wants only the alarms
-    siblings: int  # as in `StreamSettings`
+    siblings: float  # as in `StreamSettings`
 
 
 def _block(feeds: list[Feed]) -> Block:
@@ -71,6 +71,10 @@ class DerivedMonitor(Monitor):
     @property
     def detector_name(self) -> str:
         return name_of(self.detector)
+
+    def expected_reports(self, shares: np.ndarray) -> float | None:
+        """As `expected_alarms`, if only these `shares` of each stream's alarms are reported."""
+        return results.expected_alarms(self._fleet, shares)
 
     def full_changes(self) -> pl.DataFrame:
         return results.full_changes(self._fleet)
