@@ -116,7 +116,8 @@ def print_each(
         raise ValueError(f"{file}: it has no column of numbers")
     texts = [name for name in table.keys + table.texts if name not in reading.stream]
     label = label or label_column(table.frame, texts, table.time)
-    keys = list(reading.stream) or [name for name in texts if name != label and name not in asked]
+    varied = [name for name in texts if table.frame[name].n_unique() > 1]
+    keys = list(reading.stream) or [name for name in varied if name != label and name not in asked]
     if keys and not reading.stream:
         notify(f"{file}: there is a series for each {listed(keys)}; --stream and --label choose otherwise")
     column = table.frame.get_column

@@ -19,6 +19,15 @@ class Condition(NamedTuple):
     high: int
     text: str
 
+    def implies(self, other: "Condition") -> bool:
+        return self.column == other.column and other.low <= self.low and self.high <= other.high
+
+
+def together(conditions: list[Condition]) -> str:
+    """The text of a segment, without any condition that a narrower one makes needless."""
+    needed = [each for each in conditions if not any(own != each and own.implies(each) for own in conditions)]
+    return " & ".join(each.text for each in needed)
+
 
 def number_text(value: float) -> str:
     return f"{value:.15g}"

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxdrift.explanation import scores
 from jaxdrift.explanation.choice import LISTED, Candidate, chosen
-from jaxdrift.explanation.conditions import Condition
+from jaxdrift.explanation.conditions import Condition, together
 from jaxdrift.explanation.scores import Noise, Sums
 from jaxdrift.explanation.search import ALL, CHUNK, Rows, Score, best_by_chance, bounds_of, search_each
 
@@ -101,9 +101,7 @@ def find_segments(
             kinds.items(), search_each(rows, after, bounds, [*kinds.values()], noise), strict=True
         ):
             for candidate in chosen(found, kind, score, rows, after, bounds, noise):
-                text = " & ".join(
-                    conditions[term - 1].text for term in sorted(candidate.terms) if term != ALL
-                )
+                text = together([conditions[term - 1] for term in sorted(candidate.terms) if term != ALL])
                 segment = _told(
                     candidate, text, _pvalue(candidate, chance), whole, None if value is None else origin
                 )

@@ -9,7 +9,7 @@ from scipy import stats
 import jaxdrift as jd
 from benchmarks import explain as benchmark
 from jaxdrift.explanation import scores, search
-from jaxdrift.explanation.conditions import coded
+from jaxdrift.explanation.conditions import coded, together
 
 
 def rows_of(seed, rows=4000):
@@ -153,3 +153,9 @@ def test_real_stalls_and_the_level(data_folder):
     with warnings.catch_warnings(action="ignore"):
         places = benchmark.stalls()
         assert np.mean(places < 1) >= 0.6 and np.mean(places < 5) >= 0.9 and benchmark.level(rows=500) <= 0.07
+
+
+def test_a_condition_that_another_implies_is_not_written():
+    conditions = {each.text: each for each in coded(pl.DataFrame({"size": [1.0, 2, 3, 4, 5], "a": 1.0}))[1]}
+    assert together([conditions[text] for text in ("size=3", "size>2", "a=1")]) == "size=3 & a=1"
+    assert together([conditions[text] for text in ("size<=3", "size>2")]) == "size<=3 & size>2"
