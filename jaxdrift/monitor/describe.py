@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxdrift._core import trees
 from jaxdrift.baseline.expectation import HORIZON, Traits
-from jaxdrift.monitor.fit_step import CLEAR, Alarm, Step, fit_step
+from jaxdrift.monitor.fit_step import CLEAR, Alarm, Step, fit_step, plain_step
 from jaxdrift.monitor.history import Past
 from jaxdrift.monitor.kinds import LASTING, LEVEL, LEVEL_DOWN, OPEN, PASSED, sign_of
 from jaxdrift.monitor.measure import Before, Boundary, Change, Figures, figures_of, is_near, measured
@@ -22,6 +22,9 @@ DWARFS = 3.0  # the factor by which a step must exceed a change that is still op
 SHORT = 16  # observations: a level that held for fewer is not where a stream was
 INFLATED = 2.0  # times the deviation before a change, beyond which that of the reference is not believed
 AFTERMATH = 3  # horizons after a change has passed, in which a detector may still be answering to it
+UNHEARD = (
+    32  # observations for which a plain step has held. A detector that was listening has alarmed by then.
+)
 
 
 class Description(NamedTuple):
@@ -31,6 +34,11 @@ class Description(NamedTuple):
     told: Figures  # of what the alarm is about
     began: Boundary  # likewise
     repeats: np.ndarray  # whether the alarm is only the latest change again, or its return
+
+
+def aftermath(horizon: np.ndarray) -> np.ndarray:
+    """AFTERMATH in observations."""
+    return AFTERMATH * np.maximum(horizon, HORIZON)
 
 
 def _begun(track: Track, traits: Traits, old: Change, step: Step, alarm: Alarm) -> Change:
@@ -88,7 +96,7 @@ def _opens(track: Track, traits: Traits, old: Change, step: Step, alarm: Alarm) 
     replaces = (outcome == LASTING) | overshoots | dwarfs
     if_followed = distinct & replaces & ~_is_return(old, step)
     if_settled = distinct | ~onward
-    lately = track.now - old.boundary.number < AFTERMATH * np.maximum(traits.horizon, HORIZON)
+    lately = track.now - old.boundary.number < aftermath(traits.horizon)
     leaves = np.abs(step.after - standing) > np.abs(step.rise) / 2
     if_passed = (significant & leaves) | ~lately
     return alarm.raised & np.where(
@@ -116,6 +124,18 @@ def reviewed(past: Past, traits: Traits, change: Change) -> Change:
     with np.errstate(all="ignore"):
         track = track_of(past, traits, change.level, change.move, np.zeros(len(past.size), bool))
         return measured(track, traits, change, track.now)
+
+
+def unheard(past: Past, traits: Traits, old: Change) -> Alarm:
+    """An alarm for each stream with a plain, new step that raised none.
+
+    After an alarm a detector spends a while learning where the stream is, and takes a step in that time for normal.
+    """
+    with np.errstate(all="ignore"):
+        track = track_of(past, traits, old.level, old.move, np.zeros(len(past.size), bool))
+        step, age = plain_step(track, traits, old.boundary.number, aftermath(traits.horizon))
+        alarm = Alarm(age >= UNHEARD, np.zeros(len(age), bool), age, step.measure, np.sign(step.rise))
+        return alarm._replace(raised=_opens(track, traits, old, step, alarm))
 
 
 def describe(past: Past, traits: Traits, old: Change, alarm: Alarm) -> Description:

@@ -97,6 +97,17 @@ def _fitted(
     return Step(entry, measure, before, after, noise, np.abs(after - before) / error, abrupt, earlier)
 
 
+def plain_step(track: Track, traits: Traits, since: np.ndarray, span: Any) -> tuple[Step, np.ndarray]:
+    """The best step of level among the latest `span` observations, and its age if it is plain on both sides, or 0."""
+    count = len(since)
+    step = _fitted(track, traits, since, span, np.full(count, LEVEL), np.zeros(count))
+    start = at_entry(track.first, step.entry)
+    scatter = track.deviation(step.after, track.first >= start[:, None])
+    is_plain = step.exceeds(CLEAR) & (np.abs(step.rise) > CLEAR * scatter)
+    is_plain &= (track.size * step.earlier).sum(axis=1) >= FEWEST
+    return step, (track.now - start) * is_plain
+
+
 def fit_step(track: Track, traits: Traits, since: np.ndarray, alarm: Alarm) -> Step:
     """The step behind each alarm, among the observations from the number `since` on.
 

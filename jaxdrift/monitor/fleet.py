@@ -272,7 +272,7 @@ class Fleet:
         if many and len(observations.values) <= FEW_STEPS:
             # Running the whole fleet, with NaN for the other streams, is faster than gathering these ones' states.
             observations = observations.widened(count)
-        follower = Follower(state, self.log, self.options.min_change or 0.0)
+        follower = Follower(state, self.log, self.options.min_change or 0.0, self.adapts)
         found = []
         for part in renewal.pieces(state, observations):
             detected = self.detection.on_numbers(state, part, self.options.sudden)

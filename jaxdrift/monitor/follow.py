@@ -12,7 +12,7 @@ from jaxdrift._core import trees
 from jaxdrift.engine.runner import Alarms
 from jaxdrift.monitor import history, renewal
 from jaxdrift.monitor.changes import ChangeLog, Origin, is_wanted
-from jaxdrift.monitor.describe import Description, describe, reviewed
+from jaxdrift.monitor.describe import Description, aftermath, describe, reviewed, unheard
 from jaxdrift.monitor.detect import Detected
 from jaxdrift.monitor.fit_step import Alarm
 from jaxdrift.monitor.kinds import LEVEL, MOVE, PASSED
@@ -93,6 +93,7 @@ class Follower(NamedTuple):
     state: State
     log: ChangeLog
     min_change: float
+    listens: bool  # whether a review raises an alarm for a step that the detector did not hear
 
     def follow(self, observations: Observations, detected: Detected) -> list[Raised]:
         """Add `observations` to the history, with every look that they call for. Returns the alarms to report."""
@@ -160,21 +161,37 @@ class Follower(NamedTuple):
             )
             if alarmed.any():
                 own = trees.select(cues, next_cue[due[alarmed]])
-                raised += self._alarm(places[due[alarmed]], history.past_of(copied, due[alarmed]), own)
+                past = history.past_of(copied, due[alarmed])
+                raised += self._alarm(places[due[alarmed]], past, own.alarm, own.tells)
+            quiet = due[~alarmed & self._listens_to(places[due])]
+            if len(quiet):
+                raised += self._listen(places[quiet], history.past_of(copied, quiet))
             reviews = due[~alarmed & state.change.followed[places[due]]]
             if len(reviews):
                 self._review(places[reviews], history.past_of(copied, reviews))
             self._schedule(places[due], when[due])
             next_cue[due] += is_cued
 
+    def _listens_to(self, places: np.ndarray) -> np.ndarray:
+        # After a change, a cycle's profile may no longer fit, and what is left of the cycle looks like steps.
+        return self.listens & (self.state.baseline.traits.cycle[places] == 0)
+
+    def _listen(self, places: np.ndarray, past: history.Past) -> list[Raised]:
+        old, traits = trees.select((self.state.change, self.state.baseline.traits), places)
+        alarm = unheard(past, traits, old)
+        if not alarm.raised.any():
+            return []
+        places, past, alarm = trees.select((places, past, alarm), alarm.raised)
+        return self._alarm(places, past, alarm, np.ones(len(places), bool))
+
     def _review(self, places: np.ndarray, past: history.Past) -> None:
         old, traits = trees.select((self.state.change, self.state.baseline.traits), places)
         self._keep(places, past, old, reviewed(past, traits, old))
 
-    def _alarm(self, places: np.ndarray, past: history.Past, cues: Cues) -> list[Raised]:
+    def _alarm(self, places: np.ndarray, past: history.Past, alarm: Alarm, tells: np.ndarray) -> list[Raised]:
         state = self.state
         old, traits = trees.select((state.change, state.baseline.traits), places)
-        found = describe(past, traits, old, cues.alarm)
+        found = describe(past, traits, old, alarm)
         self._keep(places, past, old, found.change)
         row = past.entries.row[:, -1].astype(int)
         time = past.entries.time[:, -1]
@@ -184,9 +201,9 @@ class Follower(NamedTuple):
         wanted = is_wanted(found.told, direction, 0.0)
         # An alarm for one more step of a ramp counts by the whole ramp, and one for a return by what it ends.
         wanted &= (found.told.share >= self.min_change) | (found.change.figures.share >= self.min_change)
-        unheard = (found.change.figures.outcome == PASSED) & ~is_wanted(found.change.figures, direction, 0.0)
-        wanted &= ~(found.repeats & (cues.alarm.sudden | unheard))
-        raised = Raised(places, row, time, cues.alarm.sudden, cues.tells, found.told, found.began)
+        untold = (found.change.figures.outcome == PASSED) & ~is_wanted(found.change.figures, direction, 0.0)
+        wanted &= ~(found.repeats & (alarm.sudden | untold))
+        raised = Raised(places, row, time, alarm.sudden, tells, found.told, found.began)
         return [raised if wanted.all() else trees.select(raised, wanted)] if wanted.any() else []
 
     def _keep(self, places: np.ndarray, past: history.Past, old: Change, new: Change) -> None:
@@ -215,9 +232,11 @@ class Follower(NamedTuple):
 
     def _schedule(self, places: np.ndarray, now: np.ndarray) -> None:
         state = self.state
-        followed = state.change.followed[places]
-        age = np.where(followed, now - state.change.boundary.number[places], 0)
-        review = (now + age // PATIENCE) // REVIEW * REVIEW + REVIEW
+        age = now - state.change.boundary.number[places]
+        passed = state.change.figures.outcome[places] == PASSED
+        just_passed = passed & (age < aftermath(state.baseline.traits.horizon[places]))
+        followed = state.change.followed[places] | (just_passed & self._listens_to(places))
+        review = (now + age * followed // PATIENCE) // REVIEW * REVIEW + REVIEW
         due = state.renewal.due[places]  # a change gets a last look before a new baseline settles it
         state.review[places] = np.where(followed, np.where(due > now, np.minimum(review, due), review), NEVER)
 

@@ -149,3 +149,15 @@ def test_the_record_stops_growing(monkeypatch, tmp_path):
         monitor.save(tmp_path / "state")
         sizes.append((tmp_path / "state").stat().st_size)
     assert alarms > 400 and len(monitor.changes()) <= 120 and sizes[-1] < 1.05 * sizes[2]
+
+
+@pytest.mark.parametrize("excursion", [70, 90])
+def test_a_plain_step_is_heard_while_the_detector_learns_from_an_earlier_one(excursion):
+    data = np.random.default_rng(0).normal(size=(1300, 40))
+    data[620 : 620 + excursion] += 8
+    data[810:] += 4
+    monitor = jd.Monitor(reference=500)
+    monitor.update(data)
+    found = monitor.changes().filter((pl.col("began") - 810).abs() <= 5, pl.col("outcome") == "lasting")
+    assert found["stream"].n_unique() >= 36
+    assert np.allclose(found["after"], 4, atol=0.3)
