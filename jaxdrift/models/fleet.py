@@ -189,13 +189,14 @@ class ModelFleet:
         """Give each model its rows, and empty `gathered`."""
         if not gathered:
             return
-        frame, taken, again = (pl.concat(parts, how="diagonal") for parts in zip(*gathered, strict=True))
+        for piece in gathered:
+            for number, rows in by_owner(piece.frame, piece.taken["model"].to_numpy()):
+                self.models[number].held.append(rows)
+        taken = pl.concat([piece.taken for piece in gathered], how="diagonal")
+        again = pl.concat([piece.again for piece in gathered], how="diagonal")
         if len(gathered) > 1:
-            order = np.argsort(taken["model"].to_numpy(), kind="stable")
-            frame, taken = frame[order], taken[order]
+            taken = taken[np.argsort(taken["model"].to_numpy(), kind="stable")]
         gathered.clear()
-        for number, rows in by_owner(frame, taken["model"].to_numpy()):
-            self.models[number].held.append(rows)
         self._count(taken)
         if self.options.id is not None and self.options.label is not None:
             self.joiner.add(taken)

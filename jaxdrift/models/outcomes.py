@@ -25,7 +25,9 @@ def by_model(rows: pl.DataFrame, from_score: bool) -> Iterator[tuple[int, Outcom
     same = pl.col("number").eq_missing(pl.col("number_label")) & pl.col("text").eq_missing(
         pl.col("text_label")
     )
-    rows = decided(rows.sort("model", maintain_order=True), from_score)
+    if not rows["model"].is_sorted():
+        rows = rows.sort("model", maintain_order=True)
+    rows = decided(rows, from_score)
     classes = rows.select(predicted=class_of(), label=class_of("_label"))
     names = pl.concat(classes.get_columns()).drop_nulls().unique().sort().to_list()
     columns = rows.select(

@@ -28,7 +28,8 @@ class Error(Level):
         numeric = np.isfinite(gap)
         gap = np.where(numeric, gap, 0)
         # A probability that stands in for the prediction of a 0 or a 1 does not make a regressor.
-        fraction = (outcomes.label % 1 > 0) | ((outcomes.prediction % 1 > 0) & (outcomes.predicted_class < 0))
+        fraction = (outcomes.prediction > np.floor(outcomes.prediction)) & (outcomes.predicted_class < 0)
+        fraction |= outcomes.label > np.floor(outcomes.label)
         return {
             "predicted": Tally(outcomes.predicted),
             "labelled": Tally(sign),

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from jaxdrift.models.metrics.balanced_error import class_counts
+from jaxdrift.models.metrics.bins import bins_of
 from jaxdrift.models.metrics.level import Level, Outcomes, Record, Series, Tally, means, ratio
 from jaxdrift.models.metrics.told import WORSE, Told, shares
 
@@ -22,7 +23,7 @@ FEWEST_LABELS = 100  # in the reference
 def score_tallies(outcomes: Outcomes, quantiles: np.ndarray) -> dict[str, Tally]:
     """Counts by the score's bin, first where the model's first class is predicted and then where another is."""
     scored = np.isfinite(outcomes.score)
-    slots = quantiles[PERCENTILES].searchsorted(outcomes.score) + BINS * (outcomes.predicted_class != 0)
+    slots = bins_of(quantiles[PERCENTILES], outcomes.score) + BINS * (outcomes.predicted_class != 0)
     sign = outcomes.labelled * scored
     amounts = {
         "scores": outcomes.predicted & scored,

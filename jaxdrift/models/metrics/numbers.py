@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from jaxdrift.explanation.conditions import ranges
+from jaxdrift.models.metrics.bins import bins_of
 from jaxdrift.models.metrics.column import Column, Rows, emptied, proportions
 from jaxdrift.models.metrics.told import Told, numbers, plain, shares
 
@@ -59,7 +60,7 @@ class Numbers(Column):
         return self._slots(rows.cells(self.name, pl.Float64).to_numpy())
 
     def _slots(self, values: np.ndarray) -> np.ndarray:
-        return np.where(np.isfinite(values), self.edges.searchsorted(values), len(self.edges) + 1)
+        return np.where(np.isfinite(values), bins_of(self.edges, values), len(self.edges) + 1)
 
     def conditions(self) -> list[tuple[int, int, str]]:
         edges = {len(OUTER) + 1 + at: plain(edge, self._digits) for at, edge in enumerate(self._inner)}
