@@ -22,9 +22,8 @@ DWARFS = 3.0  # the factor by which a step must exceed a change that is still op
 SHORT = 16  # observations: a level that held for fewer is not where a stream was
 INFLATED = 2.0  # times the deviation before a change, beyond which that of the reference is not believed
 AFTERMATH = 3  # horizons after a change has passed, in which a detector may still be answering to it
-UNHEARD = (
-    32  # observations for which a plain step has held. A detector that was listening has alarmed by then.
-)
+UNHEARD = 32  # observations for which a plain step has held. A listening detector has alarmed by then.
+AUDIBLE = 1.0  # of the reference's deviation. A smooth stream that wanders takes many smaller steps.
 
 
 class Description(NamedTuple):
@@ -134,7 +133,8 @@ def unheard(past: Past, traits: Traits, old: Change) -> Alarm:
     with np.errstate(all="ignore"):
         track = track_of(past, traits, old.level, old.move, np.zeros(len(past.size), bool))
         step, age = plain_step(track, traits, old.boundary.number, aftermath(traits.horizon))
-        alarm = Alarm(age >= UNHEARD, np.zeros(len(age), bool), age, step.measure, np.sign(step.rise))
+        missed = (age >= UNHEARD) & (np.abs(step.rise) > AUDIBLE * traits.usual.scale)
+        alarm = Alarm(missed, np.zeros(len(age), bool), age, step.measure, np.sign(step.rise))
         return alarm._replace(raised=_opens(track, traits, old, step, alarm))
 
 
