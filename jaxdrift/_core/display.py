@@ -13,9 +13,8 @@ SHOWN = 8  # rows
 
 def _text(value: Any) -> str:
     words = f"{value:.3g}" if isinstance(value, float | np.floating) else "" if value is None else str(value)
-    return html.escape(printable(words)).replace(
-        "$", "<span>$</span>"
-    )  # or Jupyter would set it as mathematics
+    # Jupyter would set the text between two dollar signs as mathematics.
+    return html.escape(printable(words)).replace("$", "<span>$</span>")
 
 
 def as_html(title: str, lines: Sequence[str], header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:

@@ -32,9 +32,8 @@ class Adjustment(NamedTuple):
     gain: Any = 1.0  # on a departure where the noise is the mean noise
     noise: Any = 0.0  # the mean size of an adjusted departure
     rate: Any = 0.0  # of the tracking, per row
-    centre: Any = (
-        1.0  # the profile's mean and variance, and the mean weight, with rows weighted by 1 / noise ** 2
-    )
+    # The profile's mean and variance, and the mean weight, with rows weighted by 1 / noise ** 2.
+    centre: Any = 1.0
     variance: Any = 1.0
     weight: Any = 1.0
 

@@ -50,9 +50,8 @@ class Bootstrap:
         self.sizes, self.blocks, self.key, self.backend, self.mesh = sizes, blocks, key, backend, mesh
         self.count, self.observation = len(reference), reference.shape[2:]
         self.room = 1 << (reference.shape[1] - 1).bit_length()  # so that similar lengths share a kernel
-        self.room += 16 * (
-            reference.ndim == 2
-        )  # a power of two apart, all streams would fall in one cache set
+        # A power of two apart, all streams would fall in one cache set.
+        self.room += 16 * (reference.ndim == 2)
         padding = [(0, 0), (0, self.room - reference.shape[1])] + [(0, 0)] * (reference.ndim - 2)
         self.table: Any = np.pad(reference, padding)
         if backend != "native":
@@ -104,9 +103,8 @@ def tile_size(fleet: Detector, shape: tuple[int, ...], backend: str, mesh: Mesh 
         share = -(-count // cores())
         return max(1, min(share if share < 4 else -(-share // 32) * 32, 512, 2**22 // numbers))
     if mesh is None and devices.on_cpu():
-        return min(
-            tile_width(fleet, 257 if count > 64 else count, shape[2:]), 128
-        )  # the references should fit the cache
+        # The references should fit the cache.
+        return min(tile_width(fleet, 257 if count > 64 else count, shape[2:]), 128)
     return accelerator.padded_width(max(1, min(count, 2**26 // numbers)), mesh)
 
 
@@ -129,9 +127,8 @@ def _counter(steps: int, loop: accelerator.Loop, call: Any) -> Any:
     def count(
         fleet: Detector, state: State, total: Any, table: Pair, circle: Circle, cursor: Cursor, length: Any
     ) -> tuple[State, Any]:
-        circle = circle._replace(
-            first=circle.first - circle.first[0]
-        )  # each device has only its own references
+        # Each device has only its own references.
+        circle = circle._replace(first=circle.first - circle.first[0])
         # A call of its own, or XLA on CPU would work out each row inside the gathers, one number at a time.
         rows = call(functools.partial(rows_from, steps=steps), circle, cursor)
         xs = jax.tree.map(

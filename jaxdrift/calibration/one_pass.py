@@ -168,9 +168,8 @@ def rates_of(
     exponent, rises = np.concatenate(parts, axis=2)[..., np.argsort(np.concatenate(groups))]
 
     length = int(np.ceil(steps / PARTS))
-    table = np.pad(
-        values, ((0, 0), (0, 1 - values.shape[1] % 2))
-    )  # an odd pitch spreads streams over the cache
+    # An odd pitch spreads streams over the cache.
+    table = np.pad(values, ((0, 0), (0, 1 - values.shape[1] % 2)))
     peaks = _peaks(fleet, table, circle_of(blocks, sizes, table.shape[1], key, 0), len(exponent), length)
     anchor = peaks[..., ANCHOR - 1]
     # A stream of a few values has tied peaks, and all of those count.

@@ -61,9 +61,8 @@ def rate_score(inside: Sums, whole: Sums, noise: Noise) -> Any:
         ]
         observed = np.maximum(inside.total_after, 0), np.maximum(outside.total_after, 0)
         score = sum(map(_poisson, observed, expected)) - _poisson(sum(observed), sum(expected))
-        score *= inside.weight_before / (
-            inside.weight_before + inside.weight_after
-        )  # what is expected is itself unsure
+        # What is expected is itself unsure.
+        score *= inside.weight_before / (inside.weight_before + inside.weight_after)
         moves = [np.log((seen + 1) / (usual + 1)) for seen, usual in zip(observed, expected, strict=True)]
     else:
         moves = [each.after - each.before for each in (inside, outside)]

@@ -10,9 +10,8 @@ from jaxdrift._core.parameters import check_number
 
 FEWEST_BLOCKS = 16
 LOST = 0.11  # the share of a mean's variance that the joints between blocks may lose
-LENGTHS = np.unique(np.round(2 ** np.arange(0, 24, 0.5))).astype(
-    int
-)  # few, so that tests share their permutations
+# Few, so that tests share their permutations.
+LENGTHS = np.unique(np.round(2 ** np.arange(0, 24, 0.5))).astype(int)
 PLAINLY = 4  # a block length from which the commands warn
 
 

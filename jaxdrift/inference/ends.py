@@ -10,10 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-FAR, FARTHEST = (
-    3.0,
-    4.0,
-)  # robust deviations: for each of a group of far-off rows, and for one of them at least
+FAR = 3.0  # robust deviations, for each of a group of far-off rows
+FARTHEST = 4.0  # and for one of them at least
 MOST = 6  # far-off rows on one side; more than that make a change that the curve shows
 RUNS = (2, 3, 4)
 # The most chance that one event may have: a run that is the very extremes, or one with others among them.

@@ -21,12 +21,13 @@ from jaxdrift.inference.windows import as_windows, whole_rows
 WALKS = 0.9  # the noise's coefficient from which the moves of a series are its course, and say nothing of its spread
 SPREAD_SHARE = 0.2  # of `level`, for changes of spread
 BATCH = 2**17  # numbers worked on at once
+# The noise's coefficient, and whether segments are lines.
 STARTS = (
     (0.0, False),
     (0.7, False),
     (1.0, False),
     (0.0, True),
-)  # the noise's coefficient, and whether segments are lines
+)
 
 
 @dataclasses.dataclass(frozen=True)

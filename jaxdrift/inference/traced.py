@@ -44,9 +44,8 @@ class TracedWindows:
         self.shuffle: Any = host_generator(self.host_key, SHUFFLE).permutation(self.rows)
         if is_traced(self.key):
             self.shuffle = jax.random.permutation(self._key(SHUFFLE), self.rows)
-        xp = (
-            jnp if is_traced(values) else np
-        )  # which takes an offset out while the values have all their digits
+        # NumPy takes an offset out while the values have all their digits.
+        xp = jnp if is_traced(values) else np
         values = values.astype(real() if xp is jnp else float)
         self.missing = (~xp.isfinite(values).all(axis=2)).sum(axis=1)
         values = xp.where(xp.isfinite(values), values, 0)[

@@ -92,9 +92,8 @@ class ModelFleet:
     time_kind: str | None = None
     has_matched: bool = False  # whether any prediction has been right
     alarms: dict[str, int] = dataclasses.field(default_factory=dict)  # that each stream has reported
-    incidents: dict[str, int] = dataclasses.field(
-        default_factory=dict
-    )  # that an earlier release gave to levels
+    # The incident numbers that an earlier release gave to levels.
+    incidents: dict[str, int] = dataclasses.field(default_factory=dict)
     stale: list[int] = dataclasses.field(default_factory=list)  # models whose levels may have new windows
 
     def start(self, detector: Detector, monitor: DerivedMonitor | None = None) -> None:
@@ -254,9 +253,8 @@ class ModelFleet:
                 self._watch_runs(runs, found)
 
     def _watch_runs(self, runs: dict[int, Summary], found: Found) -> None:
-        follows = isinstance(
-            self.monitor.detector, LevelShift
-        )  # another would take a distance's fall for a change
+        # Another detector would take a distance's fall for a change.
+        follows = isinstance(self.monitor.detector, LevelShift)
         feeds = [
             self._feed(number, name, run.times, values, LEAST_SCALE, rises_only=True, followed=False)
             for number, run in runs.items()
@@ -281,9 +279,8 @@ class ModelFleet:
 
     def _watch_levels(self, found: Found) -> None:
         """Give the monitor the errors and the counts of rows that are ready. A revised stream starts again."""
-        behind = (
-            self.windows["closed"] > self.windows["last"]
-        )  # other models' rows may have closed these ones' windows
+        # Other models' rows may have closed these ones' windows.
+        behind = self.windows["closed"] > self.windows["last"]
         feeds = []
         revised = []
         for number in sorted({*self.stale, *np.flatnonzero(behind).tolist()}):

@@ -37,9 +37,8 @@ def tallied(outcomes: Outcomes, tallies: dict[str, Tally]) -> Summary:
     sums = {}
     for name, (amounts, slots, width) in tallies.items():
         totals = np.bincount(places * width + slots, amounts, len(windows) * width).reshape(-1, width)
-        sums[name] = (
-            totals.astype(np.int32) if width > 1 else totals
-        )  # wide sums are counts, and take the room
+        # Wide sums are counts, and take the room.
+        sums[name] = totals.astype(np.int32) if width > 1 else totals
     return Summary(windows, times, sums)
 
 
@@ -51,9 +50,8 @@ class Ledger:
     unbinned: list[Outcomes] = dataclasses.field(default_factory=list)  # until then
     cut: int | None = None  # the window before which some have been dropped
     task: str | None = None  # once it is known
-    sent: dict[str, list[np.ndarray]] = dataclasses.field(
-        default_factory=dict
-    )  # each stream's windows and values
+    # Each stream's windows and values.
+    sent: dict[str, list[np.ndarray]] = dataclasses.field(default_factory=dict)
 
     def record(self, options: ModelOptions, closed: int) -> Record:
         first = self.summary.windows[0] if self.cut is None and len(self.summary) else self.cut

@@ -32,9 +32,8 @@ class Model:
     times: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))  # of the latest of those
     sample: Sample = dataclasses.field(default_factory=Sample)
     searched: list[str] = dataclasses.field(default_factory=list)  # the features that `sample` has bins for
-    reference_span: list[int] = dataclasses.field(
-        default_factory=list
-    )  # its first window, and the first after it
+    # The reference's first window, and the first after it.
+    reference_span: list[int] = dataclasses.field(default_factory=list)
 
     def _rows(self) -> pl.DataFrame:
         rows = pl.concat(self.held, how="diagonal")

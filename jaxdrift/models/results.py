@@ -245,9 +245,8 @@ class Results:
         if series is not None:
             times, values, rows, reference = series[1:5]
         else:
-            shown = record.shut & (
-                name == ROWS.name
-            )  # windows of so many rows have no stream of their traffic
+            # Windows of so many rows have no stream of their traffic.
+            shown = record.shut & (name == ROWS.name)
             times, values, reference = (
                 record.summary.times[shown],
                 record["rows"][shown],

@@ -44,15 +44,13 @@ def foremost(numbers: np.ndarray, windows: np.ndarray, most: Callable[[np.ndarra
 
 @dataclasses.dataclass
 class Sample:
-    numbers: np.ndarray = dataclasses.field(
-        default_factory=lambda: np.zeros(0, np.int64)
-    )  # among the model's rows, in order
+    # Each row's number among the model's rows, in order.
+    numbers: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, np.int64))
     windows: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, np.int64))
     # Whether it is wrong, and by what gap. NaN until it has a label.
     losses: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 2), np.float32))
-    codes: np.ndarray = dataclasses.field(
-        default_factory=lambda: np.zeros((0, 0), np.int16)
-    )  # its bin in each feature, for the first rows
+    # Its bin in each feature, for the first rows.
+    codes: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 0), np.int16))
 
     def add(self, numbers: np.ndarray, windows: np.ndarray) -> None:
         self.numbers = np.append(self.numbers, numbers)

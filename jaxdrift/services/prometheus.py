@@ -220,10 +220,11 @@ class Prometheus:
             result = reply["data"]["result"]
             series = [each for each in result if each.get("values")]
             names = pl.Series([series_name(each["metric"]) for each in series], dtype=pl.String)
+            # Values are text, so that they can be NaN and +Inf.
             times, values = (
                 column(0, float),
                 column(1, float),
-            )  # values are text, so that they can be NaN and +Inf
+            )
         except (KeyError, TypeError, ValueError, IndexError, AttributeError):
             raise ValueError(f"{self._server.url} gave a reply that is not a range of series") from None
         if len(series) < len(result):

@@ -79,9 +79,8 @@ def estimator_scores(
 
     picks = np.random.default_rng(0).integers(len(drifted), size=(RESAMPLES, len(drifted)))
     margins = 1.96 * np.std([_by_threshold(drifted[pick], permuted[pick], level) for pick in picks], axis=0)
-    margins = np.maximum(
-        margins, 3 / len(drifted)
-    )  # the bootstrap sees no spread when every repetition agrees
+    # The bootstrap sees no spread when every repetition agrees.
+    margins = np.maximum(margins, 3 / len(drifted))
     scores = {"p_perm": exceeds(drifted, permuted)}
     for name, value, margin in zip(
         ("p_thre", "balanced_accuracy", "power"),

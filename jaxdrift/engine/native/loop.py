@@ -58,9 +58,8 @@ class Interface(NamedTuple):
     # A place in the carry. If given, the input is one flat table, whose length stands for the bytes
     # between rows, and each stream reads the element that this numbers.
     row: int | None = None
-    block: int = (
-        1  # rows of the input that one step takes; the bytes between rows are then those between blocks
-    )
+    # Rows of the input that one step takes; the bytes between rows are then those between blocks.
+    block: int = 1
 
 
 class _Loop:

@@ -21,9 +21,8 @@ MISSING = [
 # Missing among numbers, but among categories they are categories.
 NO_READING = ["unavailable", "unknown", "no data", "[not supported]", "[unknown error]"]
 TRUTH = {"true": "1", "yes": "1", "t": "1", "y": "1", "false": "0", "no": "0", "f": "0", "n": "0"}
-_GROUPED = (
-    r"^[+-]?(?:[1-9]\d{{0,2}}(?:{0}\d{{3}})+|[1-9]\d?(?:{0}\d\d)+{0}\d{{3}})(?:{1}\d*)?$"  # also by lakhs
-)
+# Digits in groups of thousands, or of lakhs.
+_GROUPED = r"^[+-]?(?:[1-9]\d{{0,2}}(?:{0}\d{{3}})+|[1-9]\d?(?:{0}\d\d)+{0}\d{{3}})(?:{1}\d*)?$"
 _PLAIN = r"^[+-]?\d*{0}\d+(?:e[+-]?\d+)?$"
 # The minus sign, and the full-width forms of East Asian keyboards.
 _TO_ASCII = {"\u2212": "-"} | {chr(ord(plain) + 0xFEE0): plain for plain in "0123456789+-.,%"}

@@ -34,9 +34,8 @@ def _tidy(column: pl.Series) -> pl.Series:
     text = column.str.strip_chars().str.to_lowercase().str.replace_all(r"\s+", " ")
     text = text.str.replace(r"^(\d{4})(\d\d)(\d\d)[t_ -](\d\d):?(\d\d)?:?(\d\d)?", "$1-$2-${3}t$4:$5:$6")
     text = text.str.replace(r"(t\d\d(?::\d\d)?):+(\D|$)", "$1$2").str.replace(r"^(\d{4}-\d\d)$", "$1-01")
-    return text.str.replace(
-        r"([+-]\d\d:?\d\d) ?(?:[a-z]{3,5}|\[[\w/+-]+\])$", "$1"
-    )  # a zone's name after its offset
+    # Drop a zone's name after its offset.
+    return text.str.replace(r"([+-]\d\d:?\d\d) ?(?:[a-z]{3,5}|\[[\w/+-]+\])$", "$1")
 
 
 def from_digits(column: pl.Series) -> pl.Series:

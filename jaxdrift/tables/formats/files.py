@@ -18,9 +18,8 @@ from jaxdrift.tables.raw import Notes, Raw, refuse
 from jaxdrift.tables.s3 import Location, S3Path
 
 PIECE_CELLS = 2**23  # of Parquet and .npy
-PACKED_LIMIT = (
-    2**31
-)  # bytes of a file that must be held whole: Parquet, Arrow or .npy inside gzip, or from a pipe
+# Bytes of a file that must be held whole: Parquet, Arrow or .npy inside gzip, or from a pipe.
+PACKED_LIMIT = 2**31
 _BINARY = b"PAR1", b"ARROW1", b"\x93NUMPY"
 
 Slicer = tuple[

@@ -32,14 +32,12 @@ class Roles:
     time: str | None
     keys: list[str]
     values: list[str] = dataclasses.field(default_factory=list)
-    counters: list[str] = dataclasses.field(
-        default_factory=list
-    )  # among the values, or metrics that a key names
+    # Columns among the values, or metrics that a key names.
+    counters: list[str] = dataclasses.field(default_factory=list)
     categories: list[str] = dataclasses.field(default_factory=list)
     vectors: list[str] = dataclasses.field(default_factory=list)
-    left_out: dict[str, str] = dataclasses.field(
-        default_factory=dict
-    )  # with the reason, or "" if it was asked for
+    # Each with the reason, or "" if it was asked for.
+    left_out: dict[str, str] = dataclasses.field(default_factory=dict)
     remarks: list[str] = dataclasses.field(default_factory=list)
     unsure: bool = False  # whether a few more rows could change a role
 

@@ -10,10 +10,8 @@ from jaxdrift.tables.cells.clock_changes import may_repeat
 from jaxdrift.tables.roles.names import DESCRIPTION, ID, METRIC, PART, STATUS, named_like
 
 MOST_CANDIDATES = 12
-REPEATED, RESOLVED = (
-    0.2,
-    0.02,
-)  # shares of rows that repeat a time: that call for a key, and that a key may leave
+REPEATED = 0.2  # the share of rows that repeat a time, from which a key is looked for
+RESOLVED = 0.02  # and the share that a key may leave
 
 
 def codes_of(column: Any) -> np.ndarray:
