@@ -25,6 +25,9 @@ from jaxdrift.inference.sequential import TAILS, Hits, Null, Plan, Tally, drive,
 from jaxdrift.twosample.estimator import Estimator, on_host, traits_of
 
 KEPT_BYTES = 2**30  # of the descriptors of windows that stay loaded; the windows themselves are far smaller
+BATCH_BYTES = 2**22  # of the descriptors in one call, so that they stay in the cache
+BATCH = 32  # windows in one call, at the most
+WIDE_BATCH = 256  # likewise, where the arithmetic runs across them
 DESCRIPTOR_LIMIT = 2**30  # bytes, for one window
 
 
@@ -108,6 +111,16 @@ def chunk_size(estimator: Estimator, rows: int, permutations: int, stop_after: i
     return -(-permutations // (-(-permutations // most) or 1))
 
 
+def batch_size(estimator: Estimator, count: int, size: int) -> int:
+    """Windows in one call, out of `count` that take `size` bytes each. It is a round number, so kernels are reused."""
+    traits = traits_of(estimator)
+    fitting = max(1, BATCH_BYTES * traits.thrift // size)
+    if traits.wide and count > BATCH:
+        batches = -(-count // WIDE_BATCH)
+        return min(fitting, -(-count // (8 * batches)) * 8)
+    return min(fitting, BATCH, 1 << (count - 1).bit_length())
+
+
 def _rounds(chunks: int, stop_after: int | None) -> Iterator[range]:
     """The chunks of each round. Later rounds are longer, to keep the cores busy."""
     done = 0
@@ -140,9 +153,7 @@ class Windows:
         self.prepare, estimator = on_host(estimator, self.count)
         self.estimator = jax.tree.map(lambda a: np.asarray(a, real()), estimator)
         self.read, self.key, self.mesh = read, np.asarray(key_words(seed)), flat_mesh(mesh, local=False)
-        self.batch = max(
-            1, min(2**22 * traits_of(estimator).thrift // size, 32, 1 << (self.count - 1).bit_length())
-        )
+        self.batch = batch_size(estimator, self.count, size)
         self.parts: list[Any] = self._in_parts(np.arange(self.count))
         self.shuffle = host_generator(self.key, SHUFFLE).permutation(self.rows)
 
@@ -188,7 +199,7 @@ class Windows:
                 result = result.reshape(len(part), -1, statistics).swapaxes(1, 2)
                 null = result[..., 1 : 1 + plan.permutations - first]
                 hits = reaching(result[..., 0], null, plan.alternative)
-                hits = hits if plan.stop_after else hits.sum(axis=3, keepdims=True)
+                hits = hits if plan.stop_after else hits.sum(axis=3, dtype=np.int32, keepdims=True)
                 counts[part, :, :, n, : hits.shape[3]] = hits
                 if first == 0:
                     observed[part] = result[:, 0, 0]

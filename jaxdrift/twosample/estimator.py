@@ -37,6 +37,7 @@ class Estimator(Parameters):
     _uses_order: ClassVar[bool] = False
     _chunk: ClassVar[int] = 1024
     _thrift: ClassVar[int] = 1
+    _wide: ClassVar[bool] = False
     # The most windows that are prepared on the host, where that only saves compiling.
     _most_prepared: ClassVar[float] = math.inf
     _longest_curve: ClassVar[int] = 5000
@@ -109,6 +110,7 @@ class Traits(NamedTuple):
     uses_order: bool  # whether the order of the rows within a side matters
     chunk: int  # permutations in one call
     thrift: int  # how many times more windows suit a batch than the size of the descriptor suggests
+    wide: bool  # whether its arithmetic runs across the windows of a batch, so that a large batch pays
     longest_curve: int  # the longest window for `locate`, where a curve costs more than linear time
     way_out: str  # advice for a window that is too large
 
@@ -122,6 +124,7 @@ def traits_of(estimator: Estimator) -> Traits:
         uses_order=estimator._uses_order,
         chunk=estimator._chunk,
         thrift=estimator._thrift,
+        wide=estimator._wide,
         longest_curve=estimator._longest_curve,
         way_out=estimator._way_out,
     )

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxdrift._core.parameters import static
 from jaxdrift.twosample.estimator import Estimator
 
-CACHED = 2**15  # values gathered at once
+CACHED = 2**17  # values gathered at once
 
 
 class OwnStatistic(Estimator):
@@ -22,6 +22,7 @@ class OwnStatistic(Estimator):
     flat: bool = static(False)  # whether the samples came as (rows,)
 
     _ignores_offset = False
+    _wide = True
     _way_out = "take a subsample"
 
     def describe(self, window: Array, key: Array) -> Any:
