@@ -4,7 +4,7 @@ It is a beam search. Every condition is scored, then every condition together wi
 once more. All of those sums are products of matrices, which one compiled kernel makes.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -132,9 +132,9 @@ def _best_distinct(scores: np.ndarray, terms: np.ndarray, bounds: np.ndarray) ->
 
 def best_by_chance(
     rows: Rows, after: np.ndarray, bounds: np.ndarray, score: Score, noise: Noise, with_totals: bool
-) -> np.ndarray:
-    """The best score for each of the arrangements `after`."""
-    padded = np.resize(after, (len(after) + -len(after) % BATCH, after.shape[1]))
-    batches = np.split(padded, len(padded) // BATCH)
-    best = [search(rows, batch, bounds, score, noise, with_totals).scores.max(axis=1) for batch in batches]
-    return np.concatenate(best)[: len(after)]
+) -> Iterator[np.ndarray]:
+    """The best score for each of the arrangements `after`, a batch at a time."""
+    for first in range(0, len(after), BATCH):
+        batch = after[first : first + BATCH]
+        padded = np.resize(batch, (BATCH, after.shape[1]))
+        yield search(rows, padded, bounds, score, noise, with_totals).scores.max(axis=1)[: len(batch)]

@@ -1,5 +1,6 @@
 """The segments that best account for a change, each with a p-value that allows for the search."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -28,8 +29,8 @@ class Segment(NamedTuple):
 
 def _by_chance(
     rows: Rows, after: np.ndarray, bounds: np.ndarray, kinds: dict[str, Score], noise: Noise, seed: int
-) -> dict[str, np.ndarray]:
-    """Each kind's best score in each permutation of the sides.
+) -> dict[str, Iterator[np.ndarray]]:
+    """Each kind's best score in each permutation of the sides, in batches that are worked out on demand.
 
     A long table lends a sample of its rows, since the best score by chance hardly depends on their number.
     """
@@ -48,10 +49,21 @@ def _by_chance(
     }
 
 
-def _pvalue(candidate: Candidate, chance: dict[str, np.ndarray]) -> float:
-    """The kinds have scales of their own, so they share the level between them (Bonferroni)."""
-    beaten = (chance[candidate.kind] >= candidate.score * (1 - 1e-6)).sum()
-    return min(len(chance) * (1 + beaten) / (1 + PERMUTATIONS), 1.0)
+def _pvalues(
+    candidates: list[Candidate], chance: Iterator[np.ndarray], kinds: int, hopeless: float
+) -> list[float]:
+    """Of the candidates of one kind. Once all are above `hopeless`, the permutations stop and all are 1.
+
+    The `kinds` have scales of their own, so they share the level between them (Bonferroni).
+    """
+    own = np.array([candidate.score for candidate in candidates])
+    beaten = np.zeros(len(own), int)
+    for best in chance:
+        beaten += (best[None] >= own[:, None] * (1 - 1e-6)).sum(axis=1)
+        pvalues = np.minimum(kinds * (1 + beaten) / (1 + PERMUTATIONS), 1.0)
+        if (pvalues > hopeless).all():
+            return [1.0] * len(own)
+    return pvalues.tolist()
 
 
 def _told(candidate: Candidate, text: str, pvalue: float, whole: Sums, origin: float | None) -> Segment:
@@ -74,8 +86,12 @@ def find_segments(
     value: np.ndarray | None,
     per: np.ndarray | None = None,
     seed: int = 0,
+    hopeless: float = 1.0,
 ) -> list[Segment]:
-    """The best first. `after` says which side each row of `codes` is on."""
+    """The best first. `after` says which side each row of `codes` is on.
+
+    A p-value above `hopeless` is of no interest to the caller, and may be given as 1.
+    """
     if len(conditions) > MOST_CONDITIONS:
         raise ValueError(
             f"the columns give {len(conditions):,} conditions, and the search takes at most {MOST_CONDITIONS:,}; "
@@ -100,11 +116,11 @@ def find_segments(
         for (kind, score), found in zip(
             kinds.items(), search_each(rows, after, bounds, [*kinds.values()], noise), strict=True
         ):
-            for candidate in chosen(found, kind, score, rows, after, bounds, noise):
+            candidates = chosen(found, kind, score, rows, after, bounds, noise)
+            pvalues = _pvalues(candidates, chance[kind], len(kinds), hopeless)
+            for candidate, pvalue in zip(candidates, pvalues, strict=True):
                 text = together([conditions[term - 1] for term in sorted(candidate.terms) if term != ALL])
-                segment = _told(
-                    candidate, text, _pvalue(candidate, chance), whole, None if value is None else origin
-                )
+                segment = _told(candidate, text, pvalue, whole, None if value is None else origin)
                 ranked.append((candidate, segment))
         # A segment that grew ranks by what that did to the value. Its variants stay behind it.
         importance = {"rate": np.inf, "share": np.inf}

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from jaxdrift.explanation.conditions import Condition
-from jaxdrift.explanation.segments import Segment, find_segments
+from jaxdrift.explanation.segments import LEVEL, Segment, find_segments
 from jaxdrift.models.metrics.told import numbers, shares
 from jaxdrift.models.model import Model
 
@@ -19,7 +19,8 @@ FEWEST = 30  # sampled rows on each side
 def _best(conditions: tuple[Condition, ...], codes: bytes, after: bytes, losses: bytes) -> Segment | None:
     sides = np.frombuffer(after, bool)
     table = np.frombuffer(codes, np.int16).reshape(len(sides), -1)
-    found = find_segments(table, list(conditions), sides, np.frombuffer(losses, np.float32).astype(float))
+    values = np.frombuffer(losses, np.float32).astype(float)
+    found = find_segments(table, list(conditions), sides, values, hopeless=LEVEL)
     standing = (
         each
         for each in found[:3]
