@@ -123,9 +123,11 @@ class Learner(NamedTuple):
 
     def renew(self, state: State, places: np.ndarray) -> None:
         """Learn again, from the references that streams have gathered while they were watched."""
+        former = state.baseline.traits.usual.scale[places]
         for some in _groups(state, places):
             references = self._references(state, places[some])
             self._learn(state, places[some], references, cycles_of(self.options, references), None)
+        state.renewal.stale[places] |= state.baseline.traits.usual.scale[places] > renewal.BLUNTER * former
         state.baseline.traits.since[places] = state.history.total[places]
         renewal.after_learning(state, places)
 

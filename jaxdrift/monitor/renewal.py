@@ -21,6 +21,9 @@ CYCLES = 28  # likewise for one with a cycle: four weeks of days, and three of i
 GRID = 128  # references fall due at multiples of this, so that a fleet's are calibrated together
 SPOILS = 0.02  # the share of a reference that a large change may fill before it is begun again
 LARGE = 3.0  # deviations
+# A new baseline with this many times the former deviation is learned once more. Nobody chose its reference, and one
+# burst in that would otherwise blunt the stream for good.
+BLUNTER = 2.0
 PIECE = 2**14  # observations that are watched at once, at the most
 
 

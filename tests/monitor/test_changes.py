@@ -161,3 +161,13 @@ def test_a_plain_step_is_heard_while_the_detector_learns_from_an_earlier_one(exc
     found = monitor.changes().filter((pl.col("began") - 810).abs() <= 5, pl.col("outcome") == "lasting")
     assert found["stream"].n_unique() >= 36
     assert np.allclose(found["after"], 4, atol=0.3)
+
+
+def test_a_burst_in_a_new_reference_does_not_blunt_a_stream_for_good():
+    data = np.random.default_rng(0).normal(size=(4000, 20))
+    data[600:] += 5
+    data[1000:1006] += 400
+    data[3000:] += 3
+    monitor = jd.Monitor(reference=500, run_length=1e6)
+    monitor.update(data)
+    assert monitor.changes().filter((pl.col("began") - 3000).abs() <= 10)["stream"].n_unique() == 20
