@@ -89,7 +89,7 @@ class LevelSpread(Detector):
     _takes_pairs = True
     _least_threshold = 3.5  # above what one spike adds to a sum in a stream that is not mostly constant
     # By brute force: now and then an alarm leaves a baseline that is learned from few rows.
-    _alarms_per_peak = 1.1
+    _alarms_per_peak = 1.2
 
     @property
     def _first_wait(self) -> Any:
