@@ -30,7 +30,7 @@ def test_an_incident_is_drawn_against_what_was_expected_without_it(watched, tmp_
     )
     documents = documents_of(tmp_path / "r.html")[""]
     assert documents["overview"]["headline"].startswith(
-        "1 incident needs attention: 5 streams, level up (one from"
+        f"1 incident needs attention: 5 streams (such as {HOSTILE}), level up (one from"
     )
     first = documents["incident"][documents["overview"]["incidents"][0]["id"]]["changes"][0]
     x, y = np.cumsum(first["chart"]["gaps"]), np.array(first["chart"]["lines"][0]["y"])
