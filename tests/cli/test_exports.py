@@ -443,6 +443,7 @@ def test_codes_with_words_are_categories_in_compare(command):
 
 
 @pytest.mark.parametrize("name", ["auckland", "kpi", pytest.param("taxi", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_real_traffic_needs_no_option(command, data_folder, name):
     assert command("scan --format jsonl", data_folder / "cycles" / f"{name}.csv.gz").alarms
 

@@ -94,6 +94,7 @@ def test_a_key_on_each_line_costs_only_its_cell(command):
     assert jd.Monitor.load("s").status()["rows"].sum() == 3000
 
 
+@pytest.mark.slow
 def test_watch_keeps_reading_while_it_calibrates(command, monkeypatch):
     written, update, outcomes = threading.Event(), jd.Monitor.update, []
     busy = threading.Event()

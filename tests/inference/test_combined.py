@@ -34,6 +34,7 @@ def test_the_parts_are_their_definitions():
     np.testing.assert_allclose(both(window), [expected] * 2, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_each_part_has_the_pvalue_that_it_has_alone():
     x, y = np.random.default_rng(0).normal(size=(2, 5, 40, 2))
     parts = [jd.MMD(), jd.KS(), jd.MMD(0.5)]

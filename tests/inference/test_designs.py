@@ -117,6 +117,7 @@ def test_two_sided_stopping_keeps_the_level():
     assert np.median(found.permutations) < 100
 
 
+@pytest.mark.slow
 def test_a_traced_seed_draws_within_the_design():
     def pvalue(key):
         level, noise = jax.random.normal(key, (2, 40))

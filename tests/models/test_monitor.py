@@ -197,6 +197,7 @@ def test_false_alarms_in_a_large_fleet_come_at_the_rate_asked():
     assert 0.5 < len(alarms) / 69 < 2 and monitor.expected_alarms() == pytest.approx(69, rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_hotel_log(data_folder):
     log = pl.read_csv(data_folder / "logs/hotel.csv.gz", infer_schema_length=None)
     options = {

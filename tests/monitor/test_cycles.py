@@ -150,6 +150,7 @@ def test_halved_routes_last_and_tripled_hours_pass(data_folder):
     assert lasting.filter(stream.is_in(chosen[40:60].tolist()))["stream"].n_unique() <= 3
 
 
+@pytest.mark.slow
 def test_march_2020_is_aucklands_first_incident(data_folder):
     times, values, _ = benchmark.read("auckland")
     monitor = jd.Monitor()

@@ -42,6 +42,7 @@ def moment(seconds):
 
 
 @needs_servers
+@pytest.mark.slow
 def test_steps_on_which_a_join_is_many_to_many_are_skipped(tmp_path, command):
     times = (time.time() // 60 - 400 + np.arange(390)).astype(int) * 60
     series = {
@@ -151,6 +152,7 @@ def test_two_sources_keep_their_own_alerts_and_each_server_gets_them(tmp_path):
 
 
 @needs_servers
+@pytest.mark.slow
 def test_an_alert_resolves_though_our_clock_is_ahead(tmp_path, monkeypatch):
     now = time.time
     with stand_in() as (webhook, _), alertmanager(tmp_path, webhook) as pager:

@@ -137,6 +137,7 @@ def damaged(seed):
 
 
 @pytest.mark.parametrize("seeds", [range(40), pytest.param(range(40, 120), marks=pytest.mark.slow)], ids=str)
+@pytest.mark.slow
 def test_damage_gives_a_result_or_a_refusal_within_bounds(seeds, tmp_path):
     outcomes = set()
     for seed in seeds:
