@@ -136,8 +136,8 @@ def damaged(seed):
     return bytes(content)
 
 
-@pytest.mark.parametrize("seeds", [range(40), pytest.param(range(40, 120), marks=pytest.mark.slow)], ids=str)
 @pytest.mark.slow
+@pytest.mark.parametrize("seeds", [range(40), range(40, 120)], ids=str)
 def test_damage_gives_a_result_or_a_refusal_within_bounds(seeds, tmp_path):
     outcomes = set()
     for seed in seeds:
