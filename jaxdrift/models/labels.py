@@ -45,6 +45,12 @@ def is_known(suffix: str = "") -> pl.Expr:
     return pl.col(f"number{suffix}").is_not_null() | pl.col(f"text{suffix}").is_not_null()
 
 
+def is_right() -> pl.Expr:
+    """Whether a prediction equals its label."""
+    same_number = pl.col("number").eq_missing(pl.col("number_label"))
+    return same_number & pl.col("text").eq_missing(pl.col("text_label"))
+
+
 def class_of(suffix: str = "") -> pl.Expr:
     """The name of a prediction's class, or of a label's. A number with a fraction has none."""
     number = pl.col(f"number{suffix}")

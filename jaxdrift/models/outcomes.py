@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
-from jaxdrift.models.labels import class_of, is_known
+from jaxdrift.models.labels import class_of, is_known, is_right
 from jaxdrift.models.metrics.level import Outcomes
 from jaxdrift.models.windows import run_starts
 
@@ -22,9 +22,6 @@ def by_model(rows: pl.DataFrame, from_score: bool) -> Iterator[tuple[int, Outcom
 
     `rows` have the columns of `Joiner.predictions`, and `new` and `labelled` as in `Outcomes`.
     """
-    same = pl.col("number").eq_missing(pl.col("number_label")) & pl.col("text").eq_missing(
-        pl.col("text_label")
-    )
     if not rows["model"].is_sorted():
         rows = rows.sort("model", maintain_order=True)
     rows = decided(rows, from_score)
@@ -37,7 +34,7 @@ def by_model(rows: pl.DataFrame, from_score: bool) -> Iterator[tuple[int, Outcom
         "new",
         predicted=pl.col("new") & is_known(),
         labelled=pl.col("labelled").cast(pl.Int8),
-        wrong=~same,
+        wrong=~is_right(),
         prediction="raw",
         label="number_label",
         score="score",

@@ -20,7 +20,7 @@ import polars as pl
 from jaxdrift._core.cluster import Cluster
 from jaxdrift.baseline.ignored import Ignored
 from jaxdrift.models.fleet import Admitted, Found, ModelFleet, by_owner
-from jaxdrift.models.labels import check_codes, class_of, is_known
+from jaxdrift.models.labels import check_codes, class_of, is_known, is_right
 from jaxdrift.models.ledger import MOST_CLASSES, Ledger
 from jaxdrift.models.log import LogColumn, LogReader
 from jaxdrift.models.model import Model
@@ -166,7 +166,7 @@ def _plans(fleet: ModelFleet, censuses: list[Census]) -> tuple[list[Plan], dict[
             continue
         if not fleet.has_matched:
             check_codes(census.pairs)
-            fleet.has_matched = _any_right(census.pairs)
+            fleet.has_matched = not census.pairs.filter(is_right()).is_empty()
         cells = census.cells
         fleet.check_times(cells["time"].to_numpy(), census.time_kind, cells["name"].n_unique())
         model = fleet.windows.numbers(cells["name"])
@@ -182,13 +182,6 @@ def _plans(fleet: ModelFleet, censuses: list[Census]) -> tuple[list[Plan], dict[
         if not fleet.models[number].fitted:
             ends[number] = fleet.windows.reference_end(fleet.options, number)
     return [Plan(fleet.options, fleet.reader.columns, windows) for windows in before], ends
-
-
-def _any_right(pairs: pl.DataFrame) -> bool:
-    same = pl.col("number").eq_missing(pl.col("number_label")) & pl.col("text").eq_missing(
-        pl.col("text_label")
-    )
-    return not pairs.filter(same).is_empty()
 
 
 def _fits(

@@ -97,15 +97,19 @@ def _fitted(
     return Step(entry, measure, before, after, noise, np.abs(after - before) / error, abrupt, earlier)
 
 
+def _stays_together(track: Track, step: Step) -> np.ndarray:
+    """Whether `step` is clear beside the scatter of the rows since it."""
+    since = track.first >= at_entry(track.first, step.entry)[:, None]
+    return np.abs(step.rise) > CLEAR * track.deviation(step.after, since)
+
+
 def plain_step(track: Track, traits: Traits, since: np.ndarray, span: Any) -> tuple[Step, np.ndarray]:
     """The best step of level among the latest `span` observations, and its age if it is plain on both sides, or 0."""
     count = len(since)
     step = _fitted(track, traits, since, span, np.full(count, LEVEL), np.zeros(count))
-    start = at_entry(track.first, step.entry)
-    scatter = track.deviation(step.after, track.first >= start[:, None])
-    is_plain = step.exceeds(CLEAR) & (np.abs(step.rise) > CLEAR * scatter)
+    is_plain = step.exceeds(CLEAR) & _stays_together(track, step)
     is_plain &= (track.size * step.earlier).sum(axis=1) >= FEWEST
-    return step, (track.now - start) * is_plain
+    return step, (track.now - at_entry(track.first, step.entry)) * is_plain
 
 
 def fit_step(track: Track, traits: Traits, since: np.ndarray, alarm: Alarm) -> Step:
@@ -121,9 +125,8 @@ def fit_step(track: Track, traits: Traits, since: np.ndarray, alarm: Alarm) -> S
     is_clear = near.exceeds(CLEAR)
     if not of_level.all():
         # The first rows of a wider spread can look like a step, but they do not stay together.
-        scatter = track.deviation(near.after, track.first >= at_entry(track.first, near.entry)[:, None])
         rows = track.now - at_entry(track.first, near.entry)
-        is_clear &= of_level | ((np.abs(near.rise) > CLEAR * scatter) & (rows >= 3))
+        is_clear &= of_level | (_stays_together(track, near) & (rows >= 3))
     is_clear |= alarm.sudden | ~alarm.raised
     if is_clear.all():
         return near
