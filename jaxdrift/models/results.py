@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from jaxdrift.lifecycle.incidents import incident_frame
 from jaxdrift.models import incidents
 from jaxdrift.models.fleet import Found, ModelFleet
 from jaxdrift.models.follow import Change, Follower
@@ -17,7 +18,6 @@ from jaxdrift.models.metrics.rows import ROWS, SMALLEST, traffic_change
 from jaxdrift.models.metrics.told import WORSE, Told
 from jaxdrift.models.where import segment_of
 from jaxdrift.monitor.common import with_common
-from jaxdrift.monitor.incidents import incident_frame
 from jaxdrift.monitor.kinds import OUTCOMES
 from jaxdrift.monitor.results import with_times
 from jaxdrift.tables.blocks import time_series

@@ -7,12 +7,12 @@ import numpy as np
 from jaxdrift._core import trees
 from jaxdrift.detectors.catalogue import name_of
 from jaxdrift.engine.runner import Alarms
+from jaxdrift.lifecycle.incidents import incident_numbers
 from jaxdrift.monitor import alarms, sudden
 from jaxdrift.monitor.absence import Silences
 from jaxdrift.monitor.alarms import AlarmRows
 from jaxdrift.monitor.changes import Origin, Table
 from jaxdrift.monitor.follow import Raised
-from jaxdrift.monitor.incidents import incident_numbers
 from jaxdrift.monitor.kinds import ABSENT, DRIFT, KINDS, MISSING_DOWN, MISSING_UP, PASSED
 from jaxdrift.monitor.measure import Figures
 from jaxdrift.monitor.missing import STRETCH, Jumps

@@ -11,13 +11,13 @@ from jaxdrift._core import trees
 from jaxdrift._core.durations import written
 from jaxdrift.baseline.expectation import expected_at
 from jaxdrift.detectors.interface import threshold_of
+from jaxdrift.lifecycle.incidents import incident_frame
 from jaxdrift.monitor.changes import Table, is_wanted, join_gaps
 from jaxdrift.monitor.common import with_common
 from jaxdrift.monitor.describe import reviewed
 from jaxdrift.monitor.fleet import Fleet
 from jaxdrift.monitor.follow import latest_changes
 from jaxdrift.monitor.history import past_of
-from jaxdrift.monitor.incidents import incident_frame
 from jaxdrift.monitor.kinds import ABSENT, KINDS, LASTING, LEVEL_DOWN, OUTCOMES
 from jaxdrift.monitor.measure import NEGLIGIBLE, Change
 from jaxdrift.monitor.record import numbered_changes

@@ -82,7 +82,7 @@ def metric_cases():
 
 
 def as_saved(monitor, rows):
-    """`monitor` after `rows`, with an alert owed for each incident. The last 200 rows with ids wait for their labels."""
+    """`monitor` after `rows`, with an alert owed for each incident. With ids, the last 200 rows lack labels."""
     with jd.services.Alertmanager(NOWHERE, monitor) as alerts:
         alerts.review()
         if "id" in rows.columns:

@@ -4,12 +4,11 @@ A change is placed once, from the changes that had alarmed by its own first alar
 """
 
 import hashlib
+from typing import Protocol
 
 import numpy as np
 import polars as pl
 from scipy.special import pdtrc
-
-from jaxdrift.monitor.changes import Origin
 
 CHANCE = 0.01  # the chance that a change with no common cause is put with others
 VOTERS = 64  # the latest changes, among which one looks for its incident
@@ -20,13 +19,34 @@ UNKNOWN_SIZE = 3.0  # for a change that has none
 PASSED_WEIGHT = 1e-3
 
 
+class Beginnings(Protocol):
+    """What is known of some changes at their first alarms, with an array for each field."""
+
+    @property
+    def place(self) -> np.ndarray: ...  # of the stream, among the names
+    @property
+    def kind(self) -> np.ndarray: ...
+    @property
+    def row(self) -> np.ndarray: ...  # the alarm's index in its stream
+    @property
+    def time(self) -> np.ndarray: ...
+    @property
+    def began_time(self) -> np.ndarray: ...
+    @property
+    def interval(self) -> np.ndarray: ...  # between the stream's observations
+    @property
+    def incident(self) -> np.ndarray: ...  # 0 until it is given
+
+
 def _number(name: str, row: int, kind: int) -> int:
     """48 bits, which JSON and spreadsheets keep exactly."""
     text = f"{row} {kind} {name}".encode(errors="surrogatepass")
     return int.from_bytes(hashlib.blake2b(text, digest_size=6).digest())
 
 
-def incident_numbers(changes: Origin, names: list[str], slack: np.ndarray, rate: np.ndarray) -> np.ndarray:
+def incident_numbers(
+    changes: Beginnings, names: list[str], slack: np.ndarray, rate: np.ndarray
+) -> np.ndarray:
     """The incident of each of `changes`, which are in order of alarm. One that has a number keeps it.
 
     Args:
