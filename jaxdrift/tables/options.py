@@ -23,6 +23,9 @@ class Options:
     date_order: str | None = None
     encoding: str | None = None
     growing: bool = False  # more rows may come, in this run or a later one
+    skip_bad_rows: bool | None = (
+        None  # None where the caller does not offer that, so that no error suggests it
+    )
     # What the rows are for: "streams" of numbers, streams of "features", one "table" of samples, or a "log", whose
     # columns mostly have their roles from the caller.
     use: str = "streams"
@@ -30,6 +33,7 @@ class Options:
         tuple[str, str], ...
     ] = ()  # further columns that must be there, each after the option that names it
     optional: tuple[str, ...] = ()  # and those that may be
+    numeric: tuple[str, ...] = ()  # columns that held numbers before, so that a word among them is a fault
 
     def spellings(self, columns: list[str]) -> dict[str, str]:
         """For each column that an option names in another letter case, and that alone fits, the option's spelling."""

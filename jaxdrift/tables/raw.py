@@ -1,5 +1,6 @@
 """Rows as a file holds them, before their columns have types or roles."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, NoReturn
 
@@ -54,3 +55,15 @@ class Notes(list[str]):
         if (kind or note) not in self._kinds and len(self._kinds) < 1000:
             self._kinds.add(kind or note)
             self.append(note)
+
+
+@dataclasses.dataclass
+class BadRows:
+    """Rows that could not be read, and were skipped."""
+
+    count: int = 0
+    first: str = ""  # its place and its fault
+
+    def add(self, first: str, count: int = 1) -> None:
+        self.first = self.first or first
+        self.count += count

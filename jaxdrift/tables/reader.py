@@ -2,18 +2,19 @@
 
 import copy
 import dataclasses
+import functools
 import itertools
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from jaxdrift.tables.formats.files import PIECE_CELLS, naming, raw_pieces
 from jaxdrift.tables.options import CellError, Options
-from jaxdrift.tables.raw import Notes, Raw
+from jaxdrift.tables.raw import BadRows, Notes, Raw
 from jaxdrift.tables.roles.known import NOTHING_KNOWN, Known
 from jaxdrift.tables.s3 import Location
 from jaxdrift.tables.schema import Schema, for_same_streams, infer_schema
@@ -44,6 +45,7 @@ class Source:
     ) -> None:
         self.parts = parts if isinstance(parts, list) else [Part(parts)]
         self.path, self.options, self.notes = path or self.parts[0].path, options, Notes()
+        self.bad_rows = BadRows()  # of the latest pass
         self._held = held  # all the rows, if they are few or cannot be read again
         self._table: Table | None = None
         self._survey: Survey | None = None
@@ -69,13 +71,28 @@ class Source:
             else self.path.name.removesuffix(".gz")
         ).stem
 
+    @property
+    def held(self) -> list[Raw]:
+        return self._held or []
+
+    def _reject(self, fault: str) -> None:
+        if not self.options.skip_bad_rows:
+            offered = self.options.skip_bad_rows is not None
+            raise ValueError(fault + "; --skip-bad-rows leaves such rows out" * offered)
+        self.bad_rows.add(fault)
+
+    def _reject_line(self, path: Location, line: int, cause: str) -> None:
+        self._reject(f"{path}: line {line}{cause}")
+
     def _raw(self, heads: int | None = None) -> Iterator[Raw]:
         if self._held is not None:
             yield from (raw.spelled(self.options) for raw in self._held)
             return
         rows = 0
+        self.bad_rows = BadRows()
         for part in self.parts:
-            for raw in raw_pieces(part.path, self.options, self.notes, heads, first_whole=rows < SAMPLE_ROWS):
+            reject = functools.partial(self._reject_line, part.path)
+            for raw in raw_pieces(part.path, self.options, self.notes, heads, rows < SAMPLE_ROWS, reject):
                 rows += len(raw.frame)
                 yield self.completed(raw, part)
 
@@ -91,8 +108,8 @@ class Source:
     def typed(self, raw: Raw, whole: bool, final: bool) -> Table:
         """`whole` and `final` are as for `Typing.table`."""
 
-        def reject(error: CellError) -> NoReturn:
-            raise ValueError(raw.place(error))
+        def reject(error: CellError) -> None:
+            self._reject(raw.place(error))
 
         with naming(raw.origin):
             return Typing(raw, self.schema, self.options, self.notes, reject).table(whole, final)
@@ -149,7 +166,8 @@ class Source:
                     error.row -= len(raw.frame)
                 raise
 
-    def _tables(self) -> Iterator[Table]:
+    def tables(self) -> Iterator[Table]:
+        """The rows in pieces, in the order of the files."""
         if self._table is not None:
             yield self._table
             return
@@ -170,7 +188,7 @@ class Source:
     def whole(self) -> Table:
         """All the rows, in the file's order."""
         tables, cells = [], 0
-        for table in self._tables():
+        for table in self.tables():
             tables.append(table)
             cells += table.frame.height * table.frame.width
             if cells > WHOLE_CELLS:
@@ -182,20 +200,20 @@ class Source:
     def survey(self) -> Survey:
         """One pass over the rows, which also finds any that cannot be read."""
         if self._survey is None:
-            self._survey = survey_of(map(survey_piece, self._tables()), self.path)
+            self._survey = survey_of(map(survey_piece, self.tables()), self.path)
         return self._survey
 
     def pieces(self, by_time: bool = False) -> Iterator[Table]:
         """The rows, in pieces between which no stream's time goes back; if `by_time`, no time at all."""
         survey = self.survey()
         if survey.pieces == 1 or (survey.in_order if by_time else survey.ordered):
-            yield from self._tables()
+            yield from self.tables()
             return
         # Each piece goes to disk in order of its spans of time, and each span is then gathered from all of them.
         cuts = cuts_of(survey)
         with tempfile.TemporaryDirectory(prefix="jaxdrift-") as folder:
             spilled: list[tuple[Any, np.ndarray]] = []
-            for number, table in enumerate(self._tables()):
+            for number, table in enumerate(self.tables()):
                 spans = np.searchsorted(cuts, table.clock(), "right")
                 table.frame[np.argsort(spans, kind="stable")].write_parquet(
                     f"{folder}/{number}", compression="lz4", row_group_size=max(1000, len(spans) // len(cuts))

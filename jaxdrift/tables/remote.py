@@ -1,6 +1,5 @@
 """A table's pieces on a cluster, whose workers read the files themselves."""
 
-import copy
 import dataclasses
 import operator
 from collections.abc import Callable, Iterable
@@ -10,35 +9,18 @@ import numpy as np
 import polars as pl
 
 from jaxdrift._core.cluster import Cluster
-from jaxdrift.tables.formats.files import naming, parquet_slices, read_slice
-from jaxdrift.tables.raw import Notes
-from jaxdrift.tables.reader import Part, Source, joined
+from jaxdrift.tables.pieces import ParquetSlice, parquet_pieces
+from jaxdrift.tables.reader import Source, joined
 from jaxdrift.tables.survey import PieceSurvey, cuts_of, survey_of, survey_piece
 from jaxdrift.tables.table import Table
 
 
-@dataclasses.dataclass(frozen=True)
-class _Slice:
-    """Some rows of one file, which a worker can read."""
-
-    source: Source  # with no parts, so that it is small to send
-    part: Part
-    first: int
-    count: int
-    final: bool
-
-    def read(self) -> tuple[Table, Notes]:
-        source = copy.deepcopy(self.source)
-        raw = source.completed(read_slice(self.part.path, self.first, self.count), self.part)
-        return source.typed(raw, whole=False, final=self.final), source.notes
-
-
 def _work_on(piece: Any, work: Callable[..., Any], *arguments: Any) -> Any:
-    return work(piece.read()[0] if isinstance(piece, _Slice) else piece, *arguments)
+    return work(piece.read().table if isinstance(piece, ParquetSlice) else piece, *arguments)
 
 
-def _survey(piece: _Slice, work: Callable[[Table], Any]) -> tuple[PieceSurvey, list[str], Any]:
-    table, notes = piece.read()
+def _survey(piece: ParquetSlice, work: Callable[[Table], Any]) -> tuple[PieceSurvey, list[str], Any]:
+    table, notes, _ = piece.read()
     return survey_piece(table), list(notes), work(table)
 
 
@@ -65,14 +47,7 @@ class RemotePieces:
 
     def __init__(self, source: Source, cluster: Cluster, look: Callable[[Table], Any]) -> None:
         self._cluster = cluster
-        bare = source.without_rows()
-        bare.parts = []
-        self._pieces: list[Any] = []
-        for part in source.parts:
-            with naming(part.path):
-                slices = parquet_slices(part.path)
-            there = part._replace(path=part.path.absolute())
-            self._pieces += [_Slice(bare, there, *each, final=each == slices[-1]) for each in slices]
+        self._pieces: list[Any] = parquet_pieces(source)
         surveys, self.looks = [], []
         for survey, notes, seen in cluster.results(
             cluster.submit(_survey, piece, look) for piece in self._pieces

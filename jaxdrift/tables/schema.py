@@ -114,6 +114,11 @@ def infer_schema(
             and (n in known.watched or n in options.value)
             and raw[n].cast(pl.Float64, strict=False).count()
         }
+    kinds |= {
+        name: "written"
+        for name in raw.keys() & options.numeric
+        if kinds[name] == "text" and 2 * raw[name].cast(pl.Float64, strict=False).count() >= raw[name].count()
+    }
     units = {name: unit for name in raw if (unit := found[name][1]) is not None} | stored.get("units", {})
     date = _join_date(raw, kinds, options, notes)
 

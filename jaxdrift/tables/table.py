@@ -184,9 +184,8 @@ class Typing:
     def _vectors(self, name: str) -> pl.Series:
         column = cells.as_vectors(self._column(name))
         if not isinstance(column.dtype, pl.Array):
-            self.reject(
-                CellError(name, 0, "its lists are not all of one length; leave it out with --exclude")
-            )
+            cause = "its lists are not all of one length; leave it out with --exclude"
+            raise ValueError(self.raw.place(CellError(name, 0, cause)))
         return column
 
     def _rare(self) -> dict[str, pl.Series]:

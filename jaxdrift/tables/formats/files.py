@@ -14,7 +14,7 @@ from jaxdrift.tables.formats import text as texts
 from jaxdrift.tables.formats.decoding import Decoder, byte_pieces
 from jaxdrift.tables.formats.dialect import check_width
 from jaxdrift.tables.options import Options
-from jaxdrift.tables.raw import Notes, Raw, refuse
+from jaxdrift.tables.raw import Notes, Raw, Reject, refuse
 from jaxdrift.tables.s3 import Location, S3Path
 
 PIECE_CELLS = 2**23  # of Parquet and .npy
@@ -38,7 +38,12 @@ def naming(origin: object) -> Iterator[None]:
 
 
 def raw_pieces(
-    path: Location, options: Options, notes: Notes, heads: int | None = None, first_whole: bool = True
+    path: Location,
+    options: Options,
+    notes: Notes,
+    heads: int | None = None,
+    first_whole: bool = True,
+    reject: Reject = refuse,
 ) -> Iterator[Raw]:
     """The file's rows. With `heads`, each piece may be cut to so many cells, but for the first if `first_whole`."""
     if isinstance(path, S3Path):
@@ -63,10 +68,10 @@ def raw_pieces(
             text = workbooks.sheet_as_csv(
                 _held(start, pieces, workbooks.WORKBOOK_LIMIT), options.sheet, notes
             )
-            parser = texts.parser_for(text, True, dataclasses.replace(options, delimiter=","), notes, refuse)
+            parser = texts.parser_for(text, True, dataclasses.replace(options, delimiter=","), notes, reject)
             found = iter([parser.parse(text, True)])
         else:
-            found = _parsed(start, pieces, options, notes)
+            found = _parsed(start, pieces, options, notes, reject)
         for raw in found:
             if len(raw.frame):
                 yield raw._replace(origin=str(path))
@@ -81,13 +86,15 @@ def _held(start: bytes, pieces: Iterator[bytes], limit: int) -> bytes:
     return bytes(content)
 
 
-def _parsed(piece: bytes, pieces: Iterator[bytes], options: Options, notes: Notes) -> Iterator[Raw]:
+def _parsed(
+    piece: bytes, pieces: Iterator[bytes], options: Options, notes: Notes, reject: Reject
+) -> Iterator[Raw]:
     decoder, parser, text = Decoder(options.encoding, notes), None, ""
     for following in itertools.chain(pieces, [b""]):
         text += decoder.decode(piece, not following, not options.growing)
         # Each column of a piece has a fixed cost, so a wide table's pieces are larger.
         if not following or text.count("\n") > 200 or len(text) > 4 * texts.PIECE_BYTES:
-            parser = parser or texts.parser_for(text, not following, options, notes, refuse)
+            parser = parser or texts.parser_for(text, not following, options, notes, reject)
             yield parser.parse(text, not following)
             text = ""
         piece = following
@@ -113,12 +120,20 @@ def _slicer(start: bytes, source: Path | io.BytesIO) -> Slicer:
     return _of_lazy(lazy)
 
 
+def is_parquet(path: Location) -> bool:
+    if isinstance(path, S3Path):
+        return True
+    if not path.is_file():
+        return False
+    with open(path, "rb") as file:
+        return file.read(4) == b"PAR1"
+
+
 def _parquet(path: Location) -> pl.LazyFrame:
     if isinstance(path, S3Path):
         return path.scan()
-    with open(path, "rb") as file:
-        if not path.is_file() or file.read(4) != b"PAR1":
-            raise ValueError("it is not a Parquet file, and a cluster reads only those")
+    if not is_parquet(path):
+        raise ValueError("it is not a Parquet file, and a cluster reads only those")
     return pl.scan_parquet(path, glob=False, hive_partitioning=False)
 
 
@@ -129,9 +144,15 @@ def parquet_slices(path: Location) -> list[tuple[int, int]]:
     return [(first, step) for first in range(0, rows, step)]
 
 
-def read_slice(path: Location, first: int, count: int) -> Raw:
+def read_slice(path: Location, first: int, count: int, columns: list[str] | None = None) -> Raw:
+    """`columns` are those that are needed, in any letter case. One is read in any case, to keep the rows."""
     with naming(path):
-        frame = _parquet(path).slice(first, count).collect()
+        lazy = _parquet(path).slice(first, count)
+        if columns is not None:
+            wanted = {name.casefold() for name in columns}
+            places = [at for at, name in enumerate(lazy.collect_schema()) if name.casefold() in wanted]
+            lazy = lazy.select(pl.nth(places or [0]))
+        frame = lazy.collect()
     return Raw(frame, np.arange(first, first + len(frame)), str(path), "row")
 
 
