@@ -1,0 +1,157 @@
+"""Deciding, at an alarm or a review, whether a stream has come back or has begun a new segment.
+
+A detector says only that something has happened. The stream's latest steps say since when, and how far it has gone.
+A *state* is an array of sums, which add up over steps. A `Measure` knows what they mean.
+"""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple, Protocol
+
+import numpy as np
+
+from jaxdrift.lifecycle.segments import Boundary, Change, Span, course_of
+
+BACK = 0.25  # of how far a stream had gone: once it is this near, it is back
+BACK_IF_USUAL = 0.5  # or this near, where its reference strayed as far
+STEADY = (
+    1 / 3
+)  # of a move: if the steps beside it differ more from their own side, it is a ramp and not a step
+DWARFS = 2.0  # the factor by which a move must exceed a change that has only just begun, to be a further one
+SPIKE_RETURN = 3  # steps for which a stream must be back from a change of fewer
+
+Cause = Literal["sudden", "drift", "review", "return"]  # "return" asks only whether the stream is back
+
+
+class Steps(NamedTuple):
+    """Some consecutive steps of one stream, with a state for each."""
+
+    numbers: np.ndarray
+    sums: np.ndarray
+
+    def within(self, first: float, stop: float = np.inf) -> "Steps":
+        part = slice(*np.searchsorted(self.numbers, [first, stop]))
+        return Steps(self.numbers[part], self.sums[part])
+
+
+class Split(NamedTuple):
+    """A segment cut in two."""
+
+    began: int  # the first step of the later part
+    steps: int  # in the later part
+    earlier: np.ndarray
+    later: np.ndarray
+
+
+class Measure(Protocol):
+    """One stream, as far as its life cycle needs to know it."""
+
+    @property
+    def horizon(self) -> int:
+        """The steps for which a change must hold to be lasting."""
+
+    @property
+    def cycle(self) -> int:
+        """The steps in its shortest cycle, or 0."""
+
+    @property
+    def recent(self) -> Steps:
+        """The latest steps, among which a segment may begin."""
+
+    def state(self, span: Span | None) -> np.ndarray:
+        """The sum over some steps, or over the reference."""
+
+    def gap(self, first: np.ndarray, second: np.ndarray) -> float:
+        """How far apart two states are."""
+
+    def evidence(self, earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
+        """Highest for the right one among the ways of splitting some steps, which lie along the first axis."""
+
+    def chance(self, state: np.ndarray) -> float:
+        """The gap that the noise in so few steps would give."""
+
+    def wander(self) -> float:
+        """The furthest that a horizon of the reference strayed from the rest of it."""
+
+    def matters(self, before: np.ndarray, after: np.ndarray, alarmed: bool) -> bool:
+        """Whether a move is worth telling of. One that raised no alarm must be beyond doubt."""
+
+    def differ(self, split: Split) -> bool:
+        """Whether the parts of a change differ by more than its own steps do among themselves."""
+
+
+def best_split(measure: Measure, start: np.ndarray, steps: Steps) -> Split:
+    """The cut of `steps` whose sides differ most surely. The state `start` comes before them."""
+    later = steps.sums[::-1].cumsum(axis=0)[::-1]
+    earlier = start + later[0] - later
+    evidence = np.nan_to_num(measure.evidence(earlier, later), nan=-np.inf)
+    count = 1 + int(evidence[::-1].argmax())
+    return Split(int(steps.numbers[-count]), count, earlier[-count], later[-count])
+
+
+def is_back(measure: Measure, home: np.ndarray, split: Split) -> bool:
+    """Whether the later part of a segment is in the state `home`."""
+    remaining, furthest = measure.gap(home, split.later), measure.gap(home, split.earlier)
+    chance = measure.chance(split.later)
+    if remaining <= max(BACK * furthest, chance):
+        return True
+    return remaining <= BACK_IF_USUAL * furthest and remaining <= measure.wander() + chance
+
+
+def steps_to_be_back(measure: Measure, away: int) -> float:
+    """How long a stream that was `away` for so many steps must stay back, so that one that hovers has one change."""
+    return max(min(away, measure.horizon), SPIKE_RETURN, measure.cycle)
+
+
+def is_further_change(measure: Measure, change: Change, split: Split, alarmed: bool) -> bool:
+    """Whether the later part of a change's segment is a change of its own, and not more of the same."""
+    if not (measure.matters(split.earlier, split.later, alarmed) and measure.differ(split)):
+        return False
+    before = measure.state(change.before)
+    so_far, in_all = measure.gap(before, split.earlier), measure.gap(before, split.later)
+    move = measure.gap(split.earlier, split.later)
+    half = measure.horizon // 2
+    if split.began - change.after.first < half:  # so few steps say little of where it stood
+        return alarmed and move > DWARFS * so_far
+    if move > so_far and in_all > so_far / 2:
+        return True
+
+    def is_steady(side: np.ndarray, first: int) -> bool:
+        beside = measure.recent.within(first, first + half).sums
+        return len(beside) > 0 and measure.gap(side, beside.sum(axis=0)) < STEADY * move
+
+    if move < so_far / 2 or not is_steady(split.earlier, split.began - half):
+        return False
+    is_on_its_way_back = in_all < so_far / 2
+    return not is_on_its_way_back or (split.steps >= measure.horizon and is_steady(split.later, split.began))
+
+
+def new_boundaries(measure: Measure, boundaries: Sequence[Boundary], cause: Cause) -> list[Boundary]:
+    """The boundaries that a stream gains at its latest step: none, a return, a change, or a return and a change."""
+    steps = measure.recent.within(boundaries[-1].began + 1 if boundaries else -np.inf)
+    if not len(steps.numbers):
+        return []
+    now = int(steps.numbers[-1])
+    course = course_of(boundaries, now + 1)
+    in_force = course.in_force
+    is_in_change = bool(boundaries) and not boundaries[-1].ends
+    start = measure.state(
+        Span(boundaries[-1].began, int(steps.numbers[0])) if is_in_change else course.standing
+    )
+    split = best_split(measure, start, steps)
+
+    for depth, change in enumerate(in_force):
+        if is_back(measure, measure.state(change.before), split):
+            if split.steps < steps_to_be_back(measure, split.began - change.after.first):
+                return []
+            back = Boundary(split.began, now, ends=len(in_force) - depth)
+            # The return explains a detector's alarm, but hardly a step that is far from everything.
+            return [back, *(new_boundaries(measure, [*boundaries, back], cause) if cause == "sudden" else ())]
+
+    alarmed = cause in ("sudden", "drift")
+    if cause == "return" or (not alarmed and split.steps < measure.horizon):
+        return []
+    if is_in_change:
+        begins = is_further_change(measure, in_force[-1], split, alarmed)
+    else:
+        begins = measure.matters(start, split.later, alarmed)
+    return [Boundary(split.began, now, sudden=cause == "sudden")] if begins else []
