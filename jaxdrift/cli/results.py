@@ -8,7 +8,7 @@ from typing import Any
 import polars as pl
 
 from jaxdrift.cli.output import as_table, listed, notify, put, readable, write
-from jaxdrift.models.metrics.joint import JOINT
+from jaxdrift.models.columns.joint import JOINT
 from jaxdrift.models.monitor import ModelMonitor
 from jaxdrift.monitor.monitor import Monitor
 from jaxdrift.report.page import write_page

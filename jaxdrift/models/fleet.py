@@ -15,18 +15,18 @@ from jaxdrift.baseline.ignored import Ignored, is_dated
 from jaxdrift.detectors.contract import Detector
 from jaxdrift.detectors.level_shift import LevelShift
 from jaxdrift.engine.threads import spread
-from jaxdrift.models.distances import LEAST_SCALE
+from jaxdrift.models.clock import Windows, ranks_in_runs, run_starts
+from jaxdrift.models.columns.distances import LEAST_SCALE
 from jaxdrift.models.follow import Change
-from jaxdrift.models.labels import Joiner, check_codes, is_known, keyed
 from jaxdrift.models.ledger import levels_of
-from jaxdrift.models.log import LogReader, Piece
-from jaxdrift.models.metrics.error import ERROR
-from jaxdrift.models.metrics.level import Record
+from jaxdrift.models.levels.error import ERROR
+from jaxdrift.models.levels.level import Record
+from jaxdrift.models.levels.outcomes import by_model, decided
 from jaxdrift.models.model import Model
 from jaxdrift.models.options import ModelOptions, is_date
-from jaxdrift.models.outcomes import by_model, decided
+from jaxdrift.models.read.labels import Joiner, check_codes, is_known, keyed
+from jaxdrift.models.read.log import LogReader, Piece
 from jaxdrift.models.summary import ROW, WINDOW, WINDOW_TIME, Summary
-from jaxdrift.models.windows import Windows, ranks_in_runs, run_starts
 from jaxdrift.monitor.derived import DerivedMonitor, Feed
 from jaxdrift.tables.blocks import given_times
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdrift.models.metrics.column import Column
-from jaxdrift.models.metrics.told import Told
+from jaxdrift.models.columns.kind import Column
+from jaxdrift.models.diagnose.told import Told
 from jaxdrift.monitor.kinds import LASTING, OPEN, PASSED
 from jaxdrift.monitor.measure import SETTLED
 

@@ -5,13 +5,13 @@ import dataclasses
 import numpy as np
 import polars as pl
 
-from jaxdrift.models.metrics.auc import AUC
-from jaxdrift.models.metrics.balanced_error import BALANCED_ERROR
-from jaxdrift.models.metrics.error import ERROR
-from jaxdrift.models.metrics.expected_error import EXPECTED_ERROR, score_tallies
-from jaxdrift.models.metrics.labels import LABELS
-from jaxdrift.models.metrics.level import Level, Outcomes, Record, Series, Tally
-from jaxdrift.models.metrics.rows import ROWS
+from jaxdrift.models.levels.auc import AUC
+from jaxdrift.models.levels.balanced_error import BALANCED_ERROR
+from jaxdrift.models.levels.error import ERROR
+from jaxdrift.models.levels.expected_error import EXPECTED_ERROR, score_tallies
+from jaxdrift.models.levels.labels import LABELS
+from jaxdrift.models.levels.level import Level, Outcomes, Record, Series, Tally
+from jaxdrift.models.levels.rows import ROWS
 from jaxdrift.models.options import ModelOptions
 from jaxdrift.models.reference import is_fitted
 from jaxdrift.models.summary import Grouping, Summary, merge

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from jaxdrift.models.columns.kind import Rows
+from jaxdrift.models.diagnose.sample import Sample
 from jaxdrift.models.follow import REACH, Change, Follower, Recent, wander_of
 from jaxdrift.models.ledger import Ledger
-from jaxdrift.models.log import LogColumn
-from jaxdrift.models.metrics.column import Rows
-from jaxdrift.models.metrics.level import Outcomes
+from jaxdrift.models.levels.level import Outcomes
 from jaxdrift.models.options import ModelOptions
+from jaxdrift.models.read.log import LogColumn
 from jaxdrift.models.reference import Frozen, fit_reference, fitted_rows, score_quantiles
-from jaxdrift.models.sample import Sample
 from jaxdrift.models.summary import ROW, WINDOW, WINDOW_TIME, Summary, merge, summarize
 
 BATCH = 256  # windows that are summarised at once, which bounds the memory

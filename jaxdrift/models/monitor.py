@@ -13,13 +13,13 @@ from jaxdrift._core.randomness import Seed, key_words
 from jaxdrift.baseline.ignored import periods_of
 from jaxdrift.detectors.contract import Detector
 from jaxdrift.detectors.level_shift import LevelShift
-from jaxdrift.models import contents
+from jaxdrift.models.checkpoints import contents
+from jaxdrift.models.diagnose.results import Results
 from jaxdrift.models.fleet import ModelFleet
-from jaxdrift.models.log import read_labels
 from jaxdrift.models.notes import task_notes
 from jaxdrift.models.options import MIN_EFFECT, ModelOptions
+from jaxdrift.models.read.log import read_labels
 from jaxdrift.models.remote import update_on_cluster
-from jaxdrift.models.results import Results
 from jaxdrift.monitor import checkpoint
 from jaxdrift.monitor.monitor import Monitor
 from jaxdrift.report.models_view import ModelsView

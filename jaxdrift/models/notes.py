@@ -1,7 +1,7 @@
 """What a ModelMonitor had to guess about a model, or doubts, once its labels have a reference."""
 
-from jaxdrift.models.metrics.balanced_error import class_counts
-from jaxdrift.models.metrics.level import Record
+from jaxdrift.models.levels.balanced_error import class_counts
+from jaxdrift.models.levels.level import Record
 from jaxdrift.tables.roles.infer import some
 
 

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from jaxdrift.models.log import LogColumn
-from jaxdrift.models.metrics.categories import Categories
-from jaxdrift.models.metrics.column import Column, Rows
-from jaxdrift.models.metrics.joint import JOINT, Joint
-from jaxdrift.models.metrics.numbers import Numbers
-from jaxdrift.models.metrics.text import Text
-from jaxdrift.models.metrics.vectors import Vectors, projected
-from jaxdrift.models.sample import foremost
+from jaxdrift.models.columns.categories import Categories
+from jaxdrift.models.columns.joint import JOINT, Joint
+from jaxdrift.models.columns.kind import Column, Rows
+from jaxdrift.models.columns.numbers import Numbers
+from jaxdrift.models.columns.text import Text
+from jaxdrift.models.columns.vectors import Vectors, projected
+from jaxdrift.models.diagnose.sample import foremost
+from jaxdrift.models.read.log import LogColumn
 from jaxdrift.models.summary import ROW, WINDOW, WINDOW_TIME, Grouping, Summary
 
 DISTINCT = 0.5  # the share of cells that differ, in a column of sentences that is text and not categories

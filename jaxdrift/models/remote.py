@@ -19,17 +19,17 @@ import polars as pl
 
 from jaxdrift._core.cluster import Cluster
 from jaxdrift.baseline.ignored import Ignored
+from jaxdrift.models.clock import Windows
+from jaxdrift.models.diagnose.sample import Sample
 from jaxdrift.models.fleet import Admitted, Found, ModelFleet, by_owner
-from jaxdrift.models.labels import check_codes, class_of, is_known, is_right
 from jaxdrift.models.ledger import MOST_CLASSES, Ledger
-from jaxdrift.models.log import LogColumn, LogReader
+from jaxdrift.models.levels.outcomes import decided
 from jaxdrift.models.model import Model
 from jaxdrift.models.options import ModelOptions
-from jaxdrift.models.outcomes import decided
+from jaxdrift.models.read.labels import check_codes, class_of, is_known, is_right
+from jaxdrift.models.read.log import LogColumn, LogReader
 from jaxdrift.models.reference import Frozen, fit_reference, fitted_rows, score_quantiles
-from jaxdrift.models.sample import Sample
 from jaxdrift.models.summary import WINDOW, Summary, merge, summarize
-from jaxdrift.models.windows import Windows
 from jaxdrift.tables.reader import Source
 from jaxdrift.tables.remote import RemotePieces
 from jaxdrift.tables.table import Table

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from jaxdrift.models.metrics.column import Column, Rows
+from jaxdrift.models.columns.kind import Column, Rows
 
 # Columns that the rows of a log gain. No file can name a column so.
 WINDOW, WINDOW_TIME, ROW = "\0window", "\0time", "\0row"

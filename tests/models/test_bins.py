@@ -1,6 +1,6 @@
 import numpy as np
 
-from jaxdrift.models.metrics.bins import CHUNK, bins_of
+from jaxdrift.models.columns.bins import CHUNK, bins_of
 
 
 def test_bins_are_those_of_a_binary_search():

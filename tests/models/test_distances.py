@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxdrift.models.distances import chi_square, standardized
+from jaxdrift.models.columns.distances import chi_square, standardized
 
 
 @pytest.mark.parametrize("rows", [10, 100, 3000])

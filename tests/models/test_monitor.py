@@ -6,7 +6,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import jaxdrift as jd
-from jaxdrift.models import labels as labelling
+from jaxdrift.models.read import labels as labelling
 from tests.models.logs import FAULTS, OPTIONS, START, log_of
 
 DAY = datetime.timedelta(days=1)

@@ -5,8 +5,8 @@ import polars as pl
 import pytest
 from scipy import stats
 
-from jaxdrift.models.log import LogColumn
-from jaxdrift.models.metrics.auc import area
+from jaxdrift.models.levels.auc import area
+from jaxdrift.models.read.log import LogColumn
 from jaxdrift.models.reference import fit_reference
 from jaxdrift.models.summary import WINDOW, WINDOW_TIME, merge, summarize
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxdrift.explanation.conditions import Condition
 from jaxdrift.explanation.segments import LEVEL, Segment, find_segments
-from jaxdrift.models.metrics.told import numbers, shares
+from jaxdrift.models.diagnose.told import numbers, shares
 from jaxdrift.models.model import Model
 
 CHANCE = 0.02  # the highest p-value of a segment that is named

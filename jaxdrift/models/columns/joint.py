@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 from scipy.special import ndtri
 
-from jaxdrift.models.distances import correlation_changes, dependence
-from jaxdrift.models.metrics.column import Column, Rows, proportions
-from jaxdrift.models.metrics.told import Told
+from jaxdrift.models.columns.distances import correlation_changes, dependence
+from jaxdrift.models.columns.kind import Column, Rows, proportions
+from jaxdrift.models.diagnose.told import Told
 
 JOINT = "[joint]"
 MOST_FEATURES = 32

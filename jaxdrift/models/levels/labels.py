@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from jaxdrift.models.distances import LEAST_SCALE, chi_square, standardized
-from jaxdrift.models.metrics.balanced_error import class_counts
-from jaxdrift.models.metrics.column import proportions
-from jaxdrift.models.metrics.level import (
+from jaxdrift.models.columns.distances import LEAST_SCALE, chi_square, standardized
+from jaxdrift.models.columns.kind import proportions
+from jaxdrift.models.diagnose.told import Told, numbers, shares
+from jaxdrift.models.levels.balanced_error import class_counts
+from jaxdrift.models.levels.level import (
     Level,
     Outcomes,
     Record,
@@ -15,7 +16,6 @@ from jaxdrift.models.metrics.level import (
     ratio,
     with_least_step,
 )
-from jaxdrift.models.metrics.told import Told, numbers, shares
 
 
 class Labels(Level):

@@ -13,24 +13,24 @@ import polars as pl
 
 from jaxdrift.detectors.contract import Detector
 from jaxdrift.detectors.level_shift import LevelShift, Warmup
-from jaxdrift.models.distances import correlations
+from jaxdrift.models.clock import Windows
+from jaxdrift.models.columns.categories import Categories
+from jaxdrift.models.columns.distances import correlations
+from jaxdrift.models.columns.joint import JOINT, Joint
+from jaxdrift.models.columns.kind import Column, proportions
+from jaxdrift.models.columns.numbers import OUTER, Numbers, with_outer_edges
+from jaxdrift.models.columns.vectors import PROJECTIONS, Vectors, directions_of
+from jaxdrift.models.diagnose.told import Told
 from jaxdrift.models.fleet import ModelFleet
 from jaxdrift.models.follow import UNALARMED, Change, Follower
-from jaxdrift.models.labels import PREDICTIONS, Joiner, keyed
 from jaxdrift.models.ledger import LEVELS, Ledger
-from jaxdrift.models.log import LogColumn, LogReader
-from jaxdrift.models.metrics.categories import Categories
-from jaxdrift.models.metrics.column import Column, proportions
-from jaxdrift.models.metrics.error import ERROR
-from jaxdrift.models.metrics.joint import JOINT, Joint
-from jaxdrift.models.metrics.numbers import OUTER, Numbers, with_outer_edges
-from jaxdrift.models.metrics.rows import ROWS
-from jaxdrift.models.metrics.told import Told
-from jaxdrift.models.metrics.vectors import PROJECTIONS, Vectors, directions_of
+from jaxdrift.models.levels.error import ERROR
+from jaxdrift.models.levels.rows import ROWS
 from jaxdrift.models.model import Model
 from jaxdrift.models.options import ModelOptions
+from jaxdrift.models.read.labels import PREDICTIONS, Joiner, keyed
+from jaxdrift.models.read.log import LogColumn, LogReader
 from jaxdrift.models.summary import WINDOW, WINDOW_TIME, Summary
-from jaxdrift.models.windows import Windows
 from jaxdrift.monitor.derived import DerivedMonitor
 from jaxdrift.monitor.kinds import OUTCOMES
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxdrift.models.metrics.level import Level, Outcomes, Record, Series, Tally, steadied, with_least_step
-from jaxdrift.models.metrics.told import BETTER, WORSE, Told, shares
+from jaxdrift.models.diagnose.told import BETTER, WORSE, Told, shares
+from jaxdrift.models.levels.level import Level, Outcomes, Record, Series, Tally, steadied, with_least_step
 
 FEWEST = 10  # labels of a class in the reference, for its miss rate to count
 COLLAPSED = 0.5  # the share of its recall that a class must have lost

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdrift.models.windows import run_starts
+from jaxdrift.models.clock import run_starts
 
 REFERENCE_ROWS = 8000
 WINDOW_ROWS = 400  # for the latest windows,

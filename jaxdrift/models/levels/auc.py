@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jaxdrift.models.metrics.balanced_error import verdict
-from jaxdrift.models.metrics.expected_error import by_score, calibration, other_class
-from jaxdrift.models.metrics.level import Level, Record, Series, steadied, with_least_step
-from jaxdrift.models.metrics.told import Told
+from jaxdrift.models.diagnose.told import Told
+from jaxdrift.models.levels.balanced_error import verdict
+from jaxdrift.models.levels.expected_error import by_score, calibration, other_class
+from jaxdrift.models.levels.level import Level, Record, Series, steadied, with_least_step
 
 
 def area(positives: np.ndarray, negatives: np.ndarray) -> np.ndarray:

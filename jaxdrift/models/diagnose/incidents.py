@@ -7,8 +7,8 @@ import numpy as np
 import polars as pl
 
 from jaxdrift.lifecycle.incidents import DOUBT, EXAMPLES
+from jaxdrift.models.diagnose.told import WORSE
 from jaxdrift.models.ledger import PERFORMANCE
-from jaxdrift.models.metrics.told import WORSE
 
 SLACK = 3  # windows within which two prompt alarms may date one event differently
 OVERLAP = 3  # horizons within which two measures of a model's performance tell of one event

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxdrift.models.metrics.level import Level, Outcomes, Record, Series, Tally, ratio
-from jaxdrift.models.metrics.told import Told, numbers
-from jaxdrift.models.windows import countable
+from jaxdrift.models.clock import countable
+from jaxdrift.models.diagnose.told import Told, numbers
+from jaxdrift.models.levels.level import Level, Outcomes, Record, Series, Tally, ratio
 
 SMALLEST = 0.1  # the share by which traffic must change to be worth an alarm
 

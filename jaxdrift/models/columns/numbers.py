@@ -7,9 +7,9 @@ import numpy as np
 import polars as pl
 
 from jaxdrift.explanation.conditions import ranges
-from jaxdrift.models.metrics.bins import bins_of
-from jaxdrift.models.metrics.column import Column, Rows, emptied, proportions
-from jaxdrift.models.metrics.told import Told, numbers, plain, shares
+from jaxdrift.models.columns.bins import bins_of
+from jaxdrift.models.columns.kind import Column, Rows, emptied, proportions
+from jaxdrift.models.diagnose.told import Told, numbers, plain, shares
 
 QUANTILES = np.linspace(0, 1, 101)
 ROWS_IN_A_BIN = 12  # of a usual window

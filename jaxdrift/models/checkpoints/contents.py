@@ -14,24 +14,24 @@ import polars as pl
 
 from jaxdrift.detectors.contract import Detector
 from jaxdrift.detectors.level_shift import LevelShift
+from jaxdrift.models.checkpoints.version_2 import from_version_2
+from jaxdrift.models.clock import Windows
+from jaxdrift.models.columns.categories import Categories
+from jaxdrift.models.columns.joint import Joint
+from jaxdrift.models.columns.numbers import Numbers
+from jaxdrift.models.columns.text import Text
+from jaxdrift.models.columns.vectors import Vectors
+from jaxdrift.models.diagnose.sample import Sample
+from jaxdrift.models.diagnose.told import Told
 from jaxdrift.models.fleet import ModelFleet
 from jaxdrift.models.follow import Change, Follower
-from jaxdrift.models.labels import Joiner
 from jaxdrift.models.ledger import Ledger
-from jaxdrift.models.log import LogColumn, LogReader
-from jaxdrift.models.metrics.categories import Categories
-from jaxdrift.models.metrics.joint import Joint
-from jaxdrift.models.metrics.level import Outcomes
-from jaxdrift.models.metrics.numbers import Numbers
-from jaxdrift.models.metrics.text import Text
-from jaxdrift.models.metrics.told import Told
-from jaxdrift.models.metrics.vectors import Vectors
-from jaxdrift.models.migration import from_version_2
+from jaxdrift.models.levels.level import Outcomes
 from jaxdrift.models.model import Model
 from jaxdrift.models.options import ModelOptions
-from jaxdrift.models.sample import Sample
+from jaxdrift.models.read.labels import Joiner
+from jaxdrift.models.read.log import LogColumn, LogReader
 from jaxdrift.models.summary import Summary
-from jaxdrift.models.windows import Windows
 from jaxdrift.monitor.derived import DerivedMonitor
 
 # Their names and their fields are part of the format. Nothing else can be made from a file.

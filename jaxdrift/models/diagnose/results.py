@@ -8,15 +8,15 @@ import numpy as np
 import polars as pl
 
 from jaxdrift.lifecycle.incidents import incident_frame
-from jaxdrift.models import incidents
+from jaxdrift.models.diagnose import incidents
+from jaxdrift.models.diagnose.told import WORSE, Told
+from jaxdrift.models.diagnose.where import segment_of
 from jaxdrift.models.fleet import Found, ModelFleet
 from jaxdrift.models.follow import Change, Follower
 from jaxdrift.models.ledger import LEVELS, levels_of
-from jaxdrift.models.metrics.balanced_error import BALANCED_ERROR
-from jaxdrift.models.metrics.error import ERROR
-from jaxdrift.models.metrics.rows import ROWS, SMALLEST, traffic_change
-from jaxdrift.models.metrics.told import WORSE, Told
-from jaxdrift.models.where import segment_of
+from jaxdrift.models.levels.balanced_error import BALANCED_ERROR
+from jaxdrift.models.levels.error import ERROR
+from jaxdrift.models.levels.rows import ROWS, SMALLEST, traffic_change
 from jaxdrift.monitor.common import with_common
 from jaxdrift.monitor.kinds import OUTCOMES
 from jaxdrift.monitor.results import with_times

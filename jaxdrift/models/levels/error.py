@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from jaxdrift.models.metrics.balanced_error import verdict
-from jaxdrift.models.metrics.expected_error import expected_errors
-from jaxdrift.models.metrics.level import (
+from jaxdrift.models.diagnose.told import BETTER, WORSE, Told, numbers, shares
+from jaxdrift.models.levels.balanced_error import verdict
+from jaxdrift.models.levels.expected_error import expected_errors
+from jaxdrift.models.levels.level import (
     Level,
     Outcomes,
     Record,
@@ -14,7 +15,6 @@ from jaxdrift.models.metrics.level import (
     ratio,
     with_least_step,
 )
-from jaxdrift.models.metrics.told import BETTER, WORSE, Told, numbers, shares
 
 EXPECTED, STALE = 2 / 3, 1 / 3  # the shares of a rise that the scores must imply, at least and at most
 

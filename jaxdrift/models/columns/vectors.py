@@ -6,10 +6,10 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from jaxdrift.models.distances import chi_square, standardized
-from jaxdrift.models.metrics.column import Column, Rows, emptied
-from jaxdrift.models.metrics.numbers import Numbers
-from jaxdrift.models.metrics.told import Told
+from jaxdrift.models.columns.distances import chi_square, standardized
+from jaxdrift.models.columns.kind import Column, Rows, emptied
+from jaxdrift.models.columns.numbers import Numbers
+from jaxdrift.models.diagnose.told import Told
 
 PROJECTIONS = 16
 

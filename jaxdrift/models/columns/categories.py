@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from jaxdrift.models.metrics.column import Column, Rows, clear_gains, emptied, proportions, total_variation
-from jaxdrift.models.metrics.told import Told, shares
+from jaxdrift.models.columns.kind import Column, Rows, clear_gains, emptied, proportions, total_variation
+from jaxdrift.models.diagnose.told import Told, shares
 
 MOST_COMMON = 500  # categories with a bin of their own
 MOST_RARE = 10_000  # that share one. Any others count as unseen.

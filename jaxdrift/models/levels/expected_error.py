@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from jaxdrift.models.metrics.balanced_error import class_counts
-from jaxdrift.models.metrics.bins import bins_of
-from jaxdrift.models.metrics.level import Level, Outcomes, Record, Series, Tally, means, ratio
-from jaxdrift.models.metrics.told import WORSE, Told, shares
+from jaxdrift.models.columns.bins import bins_of
+from jaxdrift.models.diagnose.told import WORSE, Told, shares
+from jaxdrift.models.levels.balanced_error import class_counts
+from jaxdrift.models.levels.level import Level, Outcomes, Record, Series, Tally, means, ratio
 
 # The score's percentiles that are edges of its bins. They are closer at the ends, where a rare class lies.
 PERCENTILES = [1, 2, 3, *range(5, 100, 5), 97, 98, 99]

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
-from jaxdrift.models.labels import class_of, is_known, is_right
-from jaxdrift.models.metrics.level import Outcomes
-from jaxdrift.models.windows import run_starts
+from jaxdrift.models.clock import run_starts
+from jaxdrift.models.levels.level import Outcomes
+from jaxdrift.models.read.labels import class_of, is_known, is_right
 
 
 def decided(rows: pl.DataFrame, from_score: bool) -> pl.DataFrame:

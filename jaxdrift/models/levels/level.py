@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdrift._core.durations import duration, is_duration
-from jaxdrift.models.metrics.told import Told
+from jaxdrift.models.diagnose.told import Told
 from jaxdrift.models.options import ModelOptions
 from jaxdrift.models.summary import Summary
 

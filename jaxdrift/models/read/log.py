@@ -11,8 +11,8 @@ import numpy as np
 import polars as pl
 
 from jaxdrift.baseline.calendar import local
-from jaxdrift.models.labels import as_outputs
 from jaxdrift.models.options import ModelOptions
+from jaxdrift.models.read.labels import as_outputs
 from jaxdrift.tables.blocks import as_times
 from jaxdrift.tables.options import Options
 from jaxdrift.tables.reader import Source

@@ -8,10 +8,10 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from jaxdrift.models.distances import repeats
-from jaxdrift.models.metrics.column import Column, Rows, emptied, gains_in_errors, total_variation
-from jaxdrift.models.metrics.numbers import Numbers
-from jaxdrift.models.metrics.told import Told, numbers
+from jaxdrift.models.columns.distances import repeats
+from jaxdrift.models.columns.kind import Column, Rows, emptied, gains_in_errors, total_variation
+from jaxdrift.models.columns.numbers import Numbers
+from jaxdrift.models.diagnose.told import Told, numbers
 
 BUCKETS = 4096  # that words are hashed into. Each word has one in two tables, which together tell it from the others.
 MOST_WORDS = 50_000  # that can be named: those seen last

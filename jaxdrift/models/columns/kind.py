@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from jaxdrift.models.distances import chi_square, standardized
-from jaxdrift.models.metrics.told import Told, shares
+from jaxdrift.models.columns.distances import chi_square, standardized
+from jaxdrift.models.diagnose.told import Told, shares
 
 CLEAR = 2.5  # standard errors by which a bin's share must have moved at the least, to count toward an effect
 

@@ -1,0 +1,1 @@
+"""A fleet of models as a checkpoint, and back from every format."""

@@ -1,0 +1,1 @@
+"""From the boundaries in a stream to what a user is told of them."""
