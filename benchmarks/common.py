@@ -10,6 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
+ROOT, RELEASE = Path(__file__).parents[1], "1dc75c6"
+
 
 def describe_machine():
     import jax
@@ -48,8 +50,8 @@ def race(rounds, **entrants):
     return dict(zip(entrants, np.transpose(times), strict=True))
 
 
-def in_process(arguments, stdin=None):
-    """Run Python with `arguments`. Returns its output, its seconds and its peak memory in MB."""
+def in_process(arguments, stdin=None, folder=None):
+    """Run Python with `arguments`, in a `folder`. Returns its output, its seconds and its peak memory in MB."""
     # A child's peak starts from its parent's size, so a small process in between does the measuring.
     measure = (
         "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True);"
@@ -57,11 +59,19 @@ def in_process(arguments, stdin=None):
     )
     began = time.perf_counter()
     command = [sys.executable, "-c", measure, sys.executable, *arguments]
-    done = subprocess.run(command, stdin=stdin, capture_output=True, text=True, check=False)
+    done = subprocess.run(command, stdin=stdin, cwd=folder, capture_output=True, text=True, check=False)
     if done.returncode:
         raise SystemExit(done.stderr)
     *lines, peak = done.stdout.splitlines()
     return lines, time.perf_counter() - began, int(peak) / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+
+
+def unpack_commit(commit, folder):
+    """Python that is started in `folder` then imports the package as it was at that commit."""
+    archive = subprocess.run(
+        ["git", "archive", commit, "jaxdrift"], cwd=ROOT, capture_output=True, check=True
+    )
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
 
 
 def rival(python, program):

@@ -9,15 +9,13 @@ import os
 import subprocess
 import sys
 import tempfile
-from pathlib import Path
 
 import numpy as np
 import polars as pl
 
-from benchmarks.common import describe_machine, print_table, race
+from benchmarks.common import RELEASE, ROOT, describe_machine, print_table, race, unpack_commit
 from tests.models.logs import log_of
 
-ROOT, RELEASE = Path(__file__).parents[1], "b4e40a9"
 ROUNDS = 3
 
 
@@ -127,10 +125,7 @@ if __name__ == "__main__":
     describe_machine()
     commit, *names = sys.argv[1:] or [RELEASE]
     with tempfile.TemporaryDirectory() as scratch:
-        archive = subprocess.run(
-            ["git", "archive", commit, "jaxdrift"], cwd=ROOT, capture_output=True, check=True
-        )
-        subprocess.run(["tar", "-x", "-C", scratch], input=archive.stdout, check=True)
+        unpack_commit(commit, scratch)
         write_data(scratch)
         header = ["Case", f"{commit}, s", "Now, s", "Ratio", "Target", "Compiling, s"]
         print_table(header, (compare(name, scratch) for name in names or [*CASES, *COMMANDS]))

@@ -49,6 +49,12 @@ def duration(name: str, value: Any) -> float:
     return length
 
 
+def months_in(value: Any) -> int:
+    """The calendar months in a duration such as "3mo" or "1y", or 0 for any other value."""
+    found = re.fullmatch(r"\s*(\d+)\s*(mo|months?|y|years?)\s*", value) if isinstance(value, str) else None
+    return int(found[1]) * (12 if found[2].startswith("y") else 1) if found else 0
+
+
 def time_between(name: str, rate: Any) -> float:
     """The microseconds between events at a `rate` such as "3/day" or "1/2w"."""
     found = (

@@ -1,5 +1,7 @@
 """Pytrees whose leaves have a place for each stream: arrays with the streams first, or `Ragged` rows."""
 
+import functools
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -47,7 +49,26 @@ def concatenate(first: Tree, second: Tree) -> Tree:
     return jax.tree.map(joined, first, second)
 
 
-def _by_path(prefix: str, tree: Any) -> dict[str, Any]:
+def stacked(parts: Sequence[Tree]) -> Tree:
+    """The streams of all the `parts`, which are left as they are. A leaf may be a Polars series."""
+
+    def joined(first: Any, *rest: Any) -> Any:
+        if isinstance(first, np.ndarray):
+            return np.concatenate([first, *rest])
+        return functools.reduce(lambda whole, part: whole.append(part), rest, first.clone()).rechunk()
+
+    return jax.tree.map(joined, *parts)
+
+
+def replaced(tree: Tree, places: np.ndarray, part: Tree) -> Tree:
+    """A copy of `tree` in which the streams `places` are `part`."""
+    count = len(jax.tree.leaves(tree)[0])
+    sources = np.arange(count)
+    sources[places] = count + np.arange(len(places))
+    return select(stacked([tree, part]), sources)
+
+
+def by_path(prefix: str, tree: Any) -> dict[str, Any]:
     paths = jax.tree.leaves_with_path(tree)
     return {
         f"{prefix}/{jax.tree_util.keystr(path, simple=True, separator='/')}": leaf for path, leaf in paths
@@ -57,7 +78,7 @@ def _by_path(prefix: str, tree: Any) -> dict[str, Any]:
 def as_arrays(prefix: str, tree: Any) -> dict[str, np.ndarray]:
     """The leaves by their paths, for a file."""
     arrays = {}
-    for path, leaf in _by_path(prefix, tree).items():
+    for path, leaf in by_path(prefix, tree).items():
         if isinstance(leaf, Ragged):
             arrays[f"{path}/sizes"], arrays[f"{path}/rows"] = leaf.end_to_end()
         else:
@@ -68,7 +89,7 @@ def as_arrays(prefix: str, tree: Any) -> dict[str, np.ndarray]:
 def from_arrays(prefix: str, blank: Tree, count: int, arrays: dict[str, np.ndarray]) -> Tree:
     """The inverse of `as_arrays`, for `count` streams. A leaf that `arrays` lacks is as in the one of `blank`."""
     leaves: list[Any] = []
-    for path, like in _by_path(prefix, blank).items():
+    for path, like in by_path(prefix, blank).items():
         if isinstance(like, Ragged) and f"{path}/sizes" in arrays:
             leaves.append(like.restored(count, arrays[f"{path}/sizes"], arrays[f"{path}/rows"]))
         elif isinstance(like, Ragged):

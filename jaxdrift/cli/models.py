@@ -2,7 +2,7 @@
 
 import contextlib
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 from typer import Option
@@ -11,22 +11,29 @@ from jaxdrift.cli import options as shared
 from jaxdrift.cli.watching import Ignore, Sudden, Watching
 from jaxdrift.tables.options import Options
 
+if TYPE_CHECKING:
+    from jaxdrift.models.monitor import ModelMonitor
+
 _FLAGS = {"features": "--value"}
+_FORM_OF_FILE = "header", "delimiter", "decimal", "date_order", "encoding", "sheet"
 
 
 def _column(text: str) -> Any:
     return Option(metavar="COLUMN", help=text)
 
 
-@shared.raises_alarms
+@shared.raises_alarms_for_models
 @shared.reads_tables
 def models(
-    files: Annotated[
-        list[Path],
-        typer.Argument(metavar="FILE...", help="The log, with a row per prediction: files or folders."),
-    ],
     reading: Options,
     alarming: shared.Alarming,
+    files: Annotated[
+        list[Path] | None,
+        typer.Argument(
+            metavar="[FILE...]",
+            help="The log, with a row per prediction: files or folders. With --state, it may be left out.",
+        ),
+    ] = None,
     every: Annotated[
         str | None, Option(metavar="DURATION|ROWS", help="A window, such as 1h. [default: 1d]")
     ] = None,
@@ -80,83 +87,120 @@ def models(
         list[str] | None, _column("Free text, whose length and words are watched. May be repeated.")
     ] = None,
     scheduler: shared.Scheduler = None,
+    complete: Annotated[
+        bool, Option("--complete", help="The log's last window is whole, so judge it now.")
+    ] = False,
+    replace: Annotated[
+        bool, Option("--replace", help="The log's windows take the place of those in --state.")
+    ] = False,
+    skip_bad_rows: Annotated[
+        bool, Option("--skip-bad-rows", help="Count the rows that cannot be read, name the first, and go on.")
+    ] = False,
 ) -> None:
     """Find which models got worse, and which of their columns moved, from a prediction log."""
     from jaxdrift.cli.output import names_of, notify
     from jaxdrift.cli.paging import alertmanager_for, save_and_page
     from jaxdrift.cli.results import check_report, expected_since, explain_models, show_results, write_report
-    from jaxdrift.cli.settings import count_or_duration
-    from jaxdrift.cli.state import MonitorOptions, check_same, locked
-    from jaxdrift.models.monitor import ModelMonitor
-    from jaxdrift.models.options import is_date
+    from jaxdrift.cli.state import MonitorOptions, locked
     from jaxdrift.services.cluster import connected
 
     if reading.stream or reading.counter:
         raise ValueError("--stream and --counter are for scan and watch; name a log's models with --model")
-    spans = {"every": every, "reference": reference, "label_delay": label_delay}
-    given: dict[str, Any] = {
-        name: span if is_date(span) else count_or_duration(_flag(name), span)
-        for name, span in spans.items()
-        if span
-    }
-    columns = {
+    if not files and (state is None or not state.exists()):
+        raise ValueError("give the log's FILE, or a --state that exists")
+    if not files and (complete or replace):
+        raise ValueError("--complete and --replace need a log")
+    named = {
         "prediction": prediction,
         "score": score[0] if score and len(score) == 1 else score,
         "label": label,
         "model": model,
         "id": id,
         "time": reading.time,
-    }
-    lists = {
         "features": list(reading.value),
         "exclude": list(reading.exclude),
         "category": list(reading.category),
         "text": text,
     }
-    given |= {name: value for name, value in (columns | lists).items() if value}
-    given |= MonitorOptions(None, None, run_length, None, None, seed, reading, alarming).arguments()
     settings = {"sudden": sudden, "task": task, "min_effect": min_effect}
+    given = _spans(every=every, reference=reference, label_delay=label_delay)
+    given |= {name: value for name, value in named.items() if value}
+    given |= MonitorOptions(None, None, run_length, None, None, seed, reading, alarming).arguments()
     given |= {name: value for name, value in settings.items() if value is not None}
     periods = Watching(ignore=ignore).periods()
-    check_report(report, [*files, state, labels])
-    with locked(state) as exists, contextlib.ExitStack() as stack:
-        if state is not None and exists:
-            monitor = ModelMonitor.load(state, ignore=periods)
-            stored = monitor.options | monitor.metadata.get("given", {})
-            flags = [{_flag(name): value for name, value in each.items()} for each in (given, stored)]
-            check_same(flags[0], flags[1], state)
-        else:
-            monitor = ModelMonitor(**given, ignore=periods)
-            monitor.metadata["given"] = {"seed": 0} | {
-                name: given[name] for name in ("reference", "seed") if name in given
-            }
-        sender = stack.enter_context(alertmanager_for(monitor, alarming, state))
+    sources = [path for path in (*(files or ()), state, labels) if path is not None]
+    check_report(report, [*sources])
+    only_shows = not files and labels is None
+    with locked(None if only_shows else state) as exists, contextlib.ExitStack() as stack:
+        monitor = _opened(state if exists or only_shows else None, given, periods)
+        sender = None if only_shows else stack.enter_context(alertmanager_for(monitor, alarming, state))
         before, counts = monitor.expected_alarms() or 0, monitor.counts
         monitor.rewind()
-        form_of_file = {
-            name: getattr(reading, name)
-            for name in ("header", "delimiter", "decimal", "date_order", "encoding", "sheet")
-        }
-        client = stack.enter_context(connected(scheduler))
-        alarms = monitor.update(files, labels, client=client, growing=state is not None, **form_of_file)
+        alarms = monitor.update(
+            files or None,
+            labels,
+            client=stack.enter_context(connected(scheduler)),
+            complete=complete,
+            replace=replace,
+            skip_bad_rows=skip_bad_rows,
+            growing=state is not None and not complete,
+            **{name: getattr(reading, name) for name in _FORM_OF_FILE},
+        )
         status, by_chance = monitor.status(), expected_since(monitor, before)
         for note in monitor.notes:
             notify(note)
-        if state is None and status["status"].is_in(["learning", "no data"]).all():
+        is_watching = not status["status"].is_in(["learning", "no data"]).all()
+        if state is None and not is_watching and alarming.show != "windows":
             raise ValueError(
                 f"the log has too few windows: it ends before its reference of {monitor.options['reference']} does, so "
                 "nothing was watched. Give a shorter --reference and smaller windows, such as --reference 1w "
                 "--every 1h. Or give --state FILE to keep these rows, and carry on when there are more"
             )
         explain_models(monitor, status, counts)
+        show = alarming.show or ("incidents" if only_shows else None)
         # Alarms go out before the state that has consumed them is saved: a crash repeats them, and loses none.
-        show_results(monitor, alarms, status, by_chance, alarming.show, form)
+        show_results(monitor, alarms, status, by_chance, show, form)
         if report is not None:
-            write_report(report, names_of(files), monitor)
-        save_and_page(monitor, sender, state)
+            write_report(report, names_of(files or sources[:1]), monitor)
+        if not only_shows:
+            save_and_page(monitor, sender, state)
     if fail_on_drift and len(alarms):
         raise typer.Exit(1)
 
 
 def _flag(name: str) -> str:
     return _FLAGS.get(name, f"--{name.replace('_', '-')}")
+
+
+def _spans(**texts: str | None) -> dict[str, Any]:
+    """Those that were given, as `ModelMonitor` takes them."""
+    from jaxdrift._core.durations import months_in
+    from jaxdrift.cli.settings import count_or_duration
+    from jaxdrift.models.options import is_date
+
+    spans = {name: text for name, text in texts.items() if text}
+    given = {
+        name: text if is_date(text) else count_or_duration(_flag(name), text) for name, text in spans.items()
+    }
+    months = months_in(spans.get("every"))
+    return given | ({"every": f"{months}mo"} if months else {})
+
+
+def _opened(state: Path | None, given: dict[str, Any], periods: Any) -> "ModelMonitor":
+    """A new monitor with the `given` arguments, or that of a checkpoint which agrees with them."""
+    from jaxdrift._core.durations import duration, months_in, written
+    from jaxdrift.cli.state import check_same
+    from jaxdrift.models.monitor import ModelMonitor
+
+    if state is None:
+        monitor = ModelMonitor(**given, ignore=periods)
+        kept = {name: given[name] for name in ("reference", "seed") if name in given}
+        monitor.metadata["given"] = {"seed": 0} | kept
+        return monitor
+    monitor = ModelMonitor.load(state, ignore=periods)
+    stored = monitor.options | monitor.metadata.get("given", {})
+    if months_in(given.get("every")) and stored["every"] == written(duration("every", given["every"])):
+        stored["every"] = given["every"]  # a state of format 3 or earlier has months of the mean length
+    flags = [{_flag(name): value for name, value in each.items()} for each in (given, stored)]
+    check_same(flags[0], flags[1], state)
+    return monitor

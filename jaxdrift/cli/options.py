@@ -109,6 +109,8 @@ _READING: dict[str, Any] = {
 }
 
 
+_SHOW = Option(help="What to print. [default: incidents for a table on a terminal, and otherwise alarms]")
+_SHOW_MODELS = Annotated[Literal["alarms", "changes", "incidents", "windows"] | None, _SHOW]
 _ALARMING: dict[str, Any] = {
     "false_alarms": Annotated[
         str | None,
@@ -130,10 +132,7 @@ _ALARMING: dict[str, Any] = {
     "timezone": Annotated[
         str | None, Option(metavar="NAME", help="Whose wall clock the cycles follow, such as Europe/Paris.")
     ],
-    "show": Annotated[
-        Literal["alarms", "changes", "incidents"] | None,
-        Option(help="What to print. [default: incidents for a table on a terminal, and otherwise alarms]"),
-    ],
+    "show": Annotated[Literal["alarms", "changes", "incidents"] | None, _SHOW],
     "alertmanager": Annotated[
         list[str] | None,
         Option(metavar="URL", help="Send an alert for each incident. Repeat it for a cluster."),
@@ -238,6 +237,7 @@ def _reading(**given: Any) -> Options:
 reads_tables = option_group("reading", _READING, _reading)
 reads_prometheus = option_group("querying", _QUERYING, Querying)
 raises_alarms = option_group("alarming", _ALARMING, Alarming)
+raises_alarms_for_models = option_group("alarming", _ALARMING | {"show": _SHOW_MODELS}, Alarming)
 
 
 def share(flag: str, text: str) -> float:

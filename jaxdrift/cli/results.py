@@ -87,13 +87,19 @@ def show_results(
     """Print the alarms, the changes or the incidents, and then a summary."""
     brief = show is None and form == "table" and sys.stdout.isatty()
     show = show or ("incidents" if brief else "alarms")
-    changes, incidents = monitor.changes(), monitor.incidents()
+    shows_changes = show == "changes" or (show == "incidents" and form == "table")
+    is_brief = isinstance(monitor, ModelMonitor) and not shows_changes
+    changes = monitor._changes_in_brief() if is_brief else monitor.changes()  # noqa: SLF001
+    incidents = monitor.incidents()
     lines = overview(alarms, status, by_chance) + outcomes(changes, incidents)
     if form != "table":
-        write({"alarms": alarms, "changes": changes, "incidents": incidents}[show], form)
+        frames = {"alarms": alarms, "changes": changes, "incidents": incidents}
+        write(monitor.windows() if show == "windows" else frames[show], form)
         notify(" ".join(lines), None)
         return
-    if show == "alarms":
+    if show == "windows":
+        text = as_table(monitor.windows())
+    elif show == "alarms":
         text = as_table(readable(alarms))
         worst = readable(ranked(alarms).head(10)).drop("detector").rename({"count": "alarms"})
         if len(worst) > 1:
@@ -160,9 +166,9 @@ def write_report(
 
 def explain_models(monitor: ModelMonitor, status: pl.DataFrame, before: dict[str, int]) -> None:
     counts = monitor.counts
-    counts["late_rows"] -= before["late_rows"]
+    if counts["unmatched_labels"] <= before["unmatched_labels"]:  # an earlier run has said so
+        counts["unmatched_labels"] = 0
     for name, words in {
-        "late_rows": "row(s) were seen before, or came after their window had closed, and were skipped",
         "waiting": "prediction(s) have no label yet",
         "given_up": "prediction(s) never got a label",
         "unmatched_labels": "label(s) match no prediction",

@@ -1,16 +1,20 @@
 """Spreading work over the CPU's cores."""
 
+import collections
 import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
 
+MOST_AHEAD = 8  # jobs that `in_turn` works on at once. Each may hold a large piece of a table.
+
 Job = TypeVar("Job")
+Result = TypeVar("Result")
 
 
 def cores() -> int:
@@ -61,3 +65,25 @@ def spread(
                 helper.result()
     if failures:
         raise failures[min(failures)]
+
+
+def in_turn(work: Callable[[Job], Result], jobs: Sequence[Job]) -> Iterator[Result]:
+    """Each job's result, in order. The cores work only a little ahead, so that few results wait in memory."""
+    if len(jobs) < 2 or cores() < 2:
+        yield from map(work, jobs)
+        return
+    x64, device = jax.enable_x64.value, jax.default_device.value
+
+    def in_context(job: Job) -> Result:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return work(job)
+
+    width = min(cores(), MOST_AHEAD)
+    with ThreadPoolExecutor(width, thread_name_prefix="jaxdrift") as pool:
+        waiting: collections.deque[Future[Result]] = collections.deque()
+        for job in jobs:
+            waiting.append(pool.submit(in_context, job))
+            if len(waiting) > width:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()

@@ -12,12 +12,11 @@ import numpy as np
 from jaxdrift.lifecycle.segments import Boundary, Change, Span, course_of
 
 BACK = 0.25  # of how far a stream had gone: once it is this near, it is back
-BACK_IF_USUAL = 0.5  # or this near, where its reference strayed as far
-STEADY = (
-    1 / 3
-)  # of a move: if the steps beside it differ more from their own side, it is a ramp and not a step
+BACK_IF_USUAL = 0.5  # or this near, where its reference strayed as far, or chance could
+# Of a move: if the steps beside it differ more from their own side, it is a ramp and not a step.
+STEADY = 1 / 3
 DWARFS = 2.0  # the factor by which a move must exceed a change that has only just begun, to be a further one
-SPIKE_RETURN = 3  # steps for which a stream must be back from a change of fewer
+SPIKE = 3  # a change of fewer steps has ended once the stream is back for this many
 
 Cause = Literal["sudden", "drift", "review", "return"]  # "return" asks only whether the stream is back
 
@@ -37,7 +36,7 @@ class Split(NamedTuple):
     """A segment cut in two."""
 
     began: int  # the first step of the later part
-    steps: int  # in the later part
+    steps: int  # that the later part spans
     earlier: np.ndarray
     later: np.ndarray
 
@@ -85,21 +84,25 @@ def best_split(measure: Measure, start: np.ndarray, steps: Steps) -> Split:
     earlier = start + later[0] - later
     evidence = np.nan_to_num(measure.evidence(earlier, later), nan=-np.inf)
     count = 1 + int(evidence[::-1].argmax())
-    return Split(int(steps.numbers[-count]), count, earlier[-count], later[-count])
+    began = int(steps.numbers[-count])
+    return Split(began, int(steps.numbers[-1]) + 1 - began, earlier[-count], later[-count])
 
 
 def is_back(measure: Measure, home: np.ndarray, split: Split) -> bool:
-    """Whether the later part of a segment is in the state `home`."""
+    """Whether the later part of a segment is in the state `home`, and its latest steps still are."""
     remaining, furthest = measure.gap(home, split.later), measure.gap(home, split.earlier)
-    chance = measure.chance(split.later)
-    if remaining <= max(BACK * furthest, chance):
-        return True
-    return remaining <= BACK_IF_USUAL * furthest and remaining <= measure.wander() + chance
+    usual = max(measure.wander(), measure.chance(split.later))
+    if remaining > np.clip(usual, BACK * furthest, BACK_IF_USUAL * furthest):
+        return False
+    latest = measure.recent.within(split.began).sums[-(measure.horizon // 2) :].sum(axis=0)
+    return measure.gap(home, latest) <= max(BACK_IF_USUAL * furthest, measure.chance(latest))
 
 
 def steps_to_be_back(measure: Measure, away: int) -> float:
     """How long a stream that was `away` for so many steps must stay back, so that one that hovers has one change."""
-    return max(min(away, measure.horizon), SPIKE_RETURN, measure.cycle)
+    if away < SPIKE:
+        return max(SPIKE, measure.cycle)
+    return max(min(away, measure.horizon), measure.horizon // 2, measure.cycle)
 
 
 def is_further_change(measure: Measure, change: Change, split: Split, alarmed: bool) -> bool:
@@ -119,7 +122,8 @@ def is_further_change(measure: Measure, change: Change, split: Split, alarmed: b
         beside = measure.recent.within(first, first + half).sums
         return len(beside) > 0 and measure.gap(side, beside.sum(axis=0)) < STEADY * move
 
-    if move < so_far / 2 or not is_steady(split.earlier, split.began - half):
+    is_small = move < max(so_far, measure.gap(measure.state(None), split.earlier)) / 2
+    if is_small or not is_steady(split.earlier, split.began - half):
         return False
     is_on_its_way_back = in_all < so_far / 2
     return not is_on_its_way_back or (split.steps >= measure.horizon and is_steady(split.later, split.began))

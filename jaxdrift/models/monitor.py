@@ -1,8 +1,8 @@
 """Watching models from their prediction logs."""
 
-import copy
 import dataclasses
 import os
+import warnings
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,14 @@ from jaxdrift.baseline.ignored import periods_of
 from jaxdrift.detectors.contract import Detector
 from jaxdrift.detectors.level_shift import LevelShift
 from jaxdrift.models.checkpoints import contents
-from jaxdrift.models.diagnose.results import Results
-from jaxdrift.models.fleet import ModelFleet
-from jaxdrift.models.notes import task_notes
-from jaxdrift.models.options import MIN_EFFECT, ModelOptions
+from jaxdrift.models.diagnose import distributions, results, status, windows
+from jaxdrift.models.intake import Request
+from jaxdrift.models.options import MIN_EFFECT, RUN_LENGTH, ModelOptions
 from jaxdrift.models.read.log import read_labels
-from jaxdrift.models.remote import update_on_cluster
+from jaxdrift.models.read.replay import Replay
+from jaxdrift.models.state import State
+from jaxdrift.models.update import update
+from jaxdrift.models.workers import Workers
 from jaxdrift.monitor import checkpoint
 from jaxdrift.monitor.monitor import Monitor
 from jaxdrift.report.models_view import ModelsView
@@ -27,10 +29,8 @@ from jaxdrift.report.page import write_page
 from jaxdrift.report.view import View
 from jaxdrift.tables.options import Options
 from jaxdrift.tables.reader import Source
-from jaxdrift.tables.roles.infer import some
 from jaxdrift.tables.sources import is_empty
 
-RUN_LENGTH = 20_000  # with 30 streams and daily windows, a false alarm for each model in about two years
 _MONITORING = "run_length", "false_alarms", "min_change", "cycles", "timezone", "sudden"
 
 
@@ -44,7 +44,7 @@ class ModelMonitor:
     With `model`, names are `model/stream`.
 
     Args:
-        every: A window: a duration such as "1d", or a count of rows.
+        every: A window: a duration such as "1d", calendar months such as "1mo", or a count of rows.
         reference: A duration such as "12w", a count of windows, or the date at which it ends. None is 84 windows,
             and at least two weeks.
         prediction: The column of predicted classes or numbers.
@@ -112,7 +112,13 @@ class ModelMonitor:
             raise ValueError(
                 "run_length=None is not allowed without a detector: thresholds come from the reference"
             )
-        run_length = None if false_alarms is not None and run_length == RUN_LENGTH else run_length
+        if false_alarms is not None and run_length is not None:
+            if run_length != RUN_LENGTH:
+                warnings.warn(
+                    f"run_length={run_length!r} is not used, since false_alarms takes its place; give only one of them",
+                    stacklevel=2,
+                )
+            run_length = None
         sudden = detector is None if sudden is None else sudden
         detector = LevelShift() if detector is None else detector
         checked = Monitor(
@@ -128,24 +134,21 @@ class ModelMonitor:
             raise ValueError(
                 f"detector={detector!r} is not allowed: it must take real numbers, one at a time"
             )
-        monitoring = {name: checked.options[name] for name in _MONITORING} | {
-            "seed": np.asarray(key_words(seed)).tolist()
-        }
-        self._fleet = ModelFleet(options, monitoring)
-        self._fleet.start(detector)
+        options = dataclasses.replace(options, **{name: checked.options[name] for name in _MONITORING})
+        self._state = State.blank(options, detector, tuple(np.asarray(key_words(seed)).tolist()))
+        self._metadata: dict[str, Any] = {}
         self._notes: list[str] = []
+        self._replay: Replay | None = None
 
     @property
     def options(self) -> dict[str, Any]:
         """The arguments that it was made with, but for the detector and the seed. Durations are text."""
-        return dataclasses.asdict(self._fleet.options) | {
-            name: self._fleet.monitoring[name] for name in _MONITORING
-        }
+        return dataclasses.asdict(self._state.options)
 
     @property
     def metadata(self) -> dict[str, Any]:
         """Anything of your own that JSON can hold. It is saved with the checkpoint."""
-        return self._fleet.monitor.metadata
+        return self._metadata
 
     @property
     def notes(self) -> list[str]:
@@ -154,37 +157,51 @@ class ModelMonitor:
 
     @property
     def counts(self) -> dict[str, int]:
-        """Of `rows`, `late_rows`, predictions `waiting` for a label or `given_up`, and `unmatched_labels`."""
-        joiner, windows = self._fleet.joiner, self._fleet.windows
+        """Of `rows`, `late_rows` (with repeats), predictions `waiting` for a label or `given_up`, and `unmatched_labels`."""
+        state = self._state
         return {
-            "rows": int(windows["rows"].sum()),
-            "late_rows": windows.late,
-            "waiting": joiner.waiting,
-            "given_up": joiner.forgotten_predictions,
-            "unmatched_labels": len(joiner.labels) + joiner.forgotten_labels,
+            "rows": int(state.models.rows.sum()),
+            "late_rows": state.late_rows,
+            "waiting": state.joiner.waiting,
+            "given_up": state.joiner.forgotten_predictions,
+            "unmatched_labels": state.joiner.unmatched,
         }
 
-    def update(self, log: Any, labels: Any = None, *, client: Any = None, **reading: Any) -> pl.DataFrame:
+    def update(
+        self,
+        log: Any,
+        labels: Any = None,
+        *,
+        client: Any = None,
+        complete: bool = False,
+        replace: bool = False,
+        skip_bad_rows: bool = False,
+        **reading: Any,
+    ) -> pl.DataFrame:
         """Take a row for each prediction, and return the alarms, as `Monitor.update` does, with a `description`.
 
-        A window is judged when a later row of its model closes it. A row that comes after that is skipped.
+        A window is judged when a later row of its model closes it. A row may come up to 60 windows late, and its window
+        is then judged again. If the call fails, the monitor stays as it was.
 
         Args:
-            log: A pandas or polars frame, the path of a file or a folder, or a list of paths.
+            log: A pandas or polars frame, the path of a file or a folder, or a list of paths. None brings only `labels`.
             labels: As for `label`. Given here, they are joined as the log is read, so that no prediction has to wait.
-            client: A Dask client, with paths of Parquet. Its workers read the files, and return summaries.
+            client: A Dask client, with paths of Parquet. Its workers read the files, and return sums.
+            complete: The log's last window is whole, so judge it now.
+            replace: The log's windows take the place of those that its models have had.
+            skip_bad_rows: Leave out the rows that cannot be read. A note counts them, and names the first.
             reading: How to read a file: `header`, `delimiter`, `decimal`, `date_order`, `encoding`, `sheet`, or
                 `growing=True` if its last line may be incomplete.
         """
-        cluster = None if client is None else Cluster(client)
-        fleet = self._fleet
+        workers = Workers(None if client is None else Cluster(client))
         self._notes = []
-        given = self._read_labels(labels, Options(**reading))
-        source = None if is_empty(log) else fleet.reader.open(log, fleet.options, Options(**reading))
-        alarms = self._take(source, given, cluster)
-        if source is not None:
-            self._notes[:0] = [f"{source.path}: {note}" for note in source.notes]
-        return alarms
+        how = Options(**reading, skip_bad_rows=skip_bad_rows)
+        given = self._read_labels(labels, how)
+        source = (
+            None if log is None or is_empty(log) else self._state.reader.open(log, self._state.options, how)
+        )
+        request = Request("" if source is None else str(source.path), complete, replace, skip_bad_rows)
+        return self._take(source, given, request, workers)
 
     def label(self, labels: Any, **reading: Any) -> pl.DataFrame:
         """Take labels for predictions, in any order, and return the alarms. An error is dated by its prediction.
@@ -196,66 +213,83 @@ class ModelMonitor:
                 If ids come again and again, it also needs the time of each prediction.
             reading: As for `update`.
         """
-        self._notes = []
-        return self._take(None, self._read_labels(labels, Options(**reading)))
+        return self.update(None, labels, **reading)
 
     def _read_labels(self, labels: Any, reading: Options) -> pl.DataFrame | None:
-        options = self._fleet.options
+        options = self._state.options
         if labels is not None and (options.id is None or options.label is None):
             raise ValueError("labels that come by themselves need id and label, to name their columns")
-        return None if labels is None or is_empty(labels) else read_labels(labels, options, reading)
+        return (
+            None if labels is None or is_empty(labels) else read_labels(labels, options, reading, self._notes)
+        )
 
     def _take(
-        self, source: Source | None, labels: pl.DataFrame | None, cluster: Cluster | None = None
+        self, source: Source | None, labels: pl.DataFrame | None, request: Request, workers: Workers
     ) -> pl.DataFrame:
-        fleet = self._fleet
-        known = {number for number, model in enumerate(fleet.models) if model.ledger.task}
-        if source is None or cluster is None:
-            found = fleet.update(() if source is None else fleet.reader.pieces(source, fleet.options), labels)
-        else:
-            # A cluster that fails must leave the state as it was. The caller may hold the metadata.
-            fleet = copy.deepcopy(fleet, {id(self.metadata): self.metadata})
-            found = update_on_cluster(fleet, source, labels, cluster)
-            self._fleet = fleet
-        models: dict[str, list[str]] = {}
-        for number, model in enumerate(fleet.models):
-            for note in task_notes(fleet.record(number)) if model.ledger.task and number not in known else ():
-                models.setdefault(note, []).append(repr(fleet.windows.names[number]))
-        for note, names in models.items():
-            self._notes.append(f"{some(names) if fleet.options.model else 'the model'}: {note}")
-        return Results(fleet).alarms(found)
+        updated = update(self._state, source, labels, request, self._replay, workers)
+        self._state, self._replay = updated.state, updated.replay
+        self._notes += [f"{source.path}: {note}" for note in source.notes] if source else []
+        self._notes += updated.notes
+        return results.alarms(self._state, updated.alarms)
 
     def changes(self) -> pl.DataFrame:
         """As `Monitor.changes`, with a `model` and a `description`, whose figures are `before` and `after`.
 
-        `effect` is its size from 0 to 1. `segment` says where an error has risen, if some rows stand out.
+        `effect` is its size from 0 to 1. `segment` says where an error has risen, if some rows stand out. `worse` says
+        whether the model's performance has fallen or risen, and is empty for a change in anything else.
         """
-        return Results(self._fleet).changes()
+        return results.changes(self._state, locate=True)
+
+    def _changes_in_brief(self) -> pl.DataFrame:
+        """Without the search for segments, which takes longer than all the rest."""
+        return results.changes(self._state, locate=False)
 
     def incidents(self) -> pl.DataFrame:
         """As `Monitor.incidents`, but those in which a model has got worse come first."""
-        return Results(self._fleet).incidents()
+        return results.incidents(self._state)
 
     def status(self) -> pl.DataFrame:
         """As `Monitor.status`, with a `model`. Rows are windows. A column appears when its reference ends."""
-        return Results(self._fleet).status()
+        return status.status(self._state)
+
+    def windows(self, streams: Any = None) -> pl.DataFrame:
+        """A row for each stream and window that is kept, in order of model, stream and time.
+
+        The columns are `model`, `stream`, `time`, `rows`, `value`, `expected`, `missing`, `effect`, `psi` and
+        `reference`. `value` is a number's mean, or the error, the count and so on, and `expected` is the reference's.
+        `missing` is a share. `effect` and `psi` are against the reference. What does not apply is empty. The last
+        window may not be whole yet, and a column's old windows are merged into longer ones.
+
+        Args:
+            streams: One name or several: of a stream, of a model, or a pattern such as "churn/*". None takes all.
+        """
+        return windows.windows(self._state, streams)
 
     def history(self, stream: str) -> pl.DataFrame:
-        """For `[error]`, `[rows]` and the like, each window's `time`, `value` and `rows`, and whether it is of the
-        `reference`."""
-        return Results(self._fleet).history(stream)
+        """Each judged window's `time`, `value` and `rows`, and whether it is of the `reference`.
 
-    def distribution(self, stream: str, began: int) -> pl.DataFrame:
-        """For a column's change, each `bin` with its share `before` and `after`. Empty for another kind of stream."""
-        return Results(self._fleet).distribution(stream, began)
+        The value is that of `windows`, or the effect for a stream that has none.
+        """
+        return windows.history(self._state, stream)
+
+    def distribution(self, stream: str, began: int | None = None) -> pl.DataFrame:
+        """Each `bin` with its share `before` and `after`: in the reference, and in the latest windows.
+
+        The bins of `[error]` and the like are of the windows' values. `[joint]` gives each pair's correlation.
+
+        Args:
+            began: That of one of a column's changes, to get the two sides of that change. For a change in another kind
+                of stream, the frame is empty.
+        """
+        return distributions.distribution(self._state, stream, began)
 
     def expected_alarms(self) -> float | None:
         """As `Monitor.expected_alarms`."""
-        return self._fleet.expected_alarms()
+        return status.expected_alarms(self._state)
 
     def rewind(self) -> None:
-        """Expect the log to begin again from its first row, and skip the rows that have been taken."""
-        self._fleet.windows.rewind()
+        """Expect rows that have been taken to be sent again, and count them once. With `id`, that needs no notice."""
+        self._replay = Replay.of(self._state)
 
     def report(self, path: str | os.PathLike[str], *, title: str = "Drift report") -> None:
         """Write one HTML file that works offline, with the incidents and the streams."""
@@ -272,7 +306,7 @@ class ModelMonitor:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint, as `Monitor.save` does."""
-        checkpoint.write(path, *contents.of(self._fleet))
+        checkpoint.write(path, *contents.of(self._state, self._metadata))
 
     @classmethod
     def load(
@@ -284,6 +318,7 @@ class ModelMonitor:
             if "models" not in settings:
                 raise ValueError("it is a Monitor's, for Monitor.load, jaxdrift scan or jaxdrift watch")
             self = cls()
-            fleet = self._fleet = contents.restored(settings, arrays, detector)
-        fleet.options = dataclasses.replace(fleet.options, ignore=periods_of(fleet.options.ignore + more))
+            state = contents.restored(settings, arrays, detector)
+        options = dataclasses.replace(state.options, ignore=periods_of(state.options.ignore + more))
+        self._state, self._metadata = state.having(options=options), settings["metadata"]
         return self

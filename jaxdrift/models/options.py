@@ -9,14 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxdrift._core.durations import DAY, WEEK, duration, is_duration, written
+from jaxdrift._core.durations import WEEK, duration, is_duration, months_in, written
 from jaxdrift._core.parameters import check_number
 from jaxdrift.baseline.ignored import periods_of
+from jaxdrift.models.clock import Clock
 from jaxdrift.monitor.learn import LEAST_HORIZON, horizon_of
 from jaxdrift.tables.sources import as_names
 
 FEWEST_WINDOWS, USUAL_WINDOWS = 14, 84
 MIN_EFFECT = 0.05
+RUN_LENGTH = 20_000  # with 30 streams and daily windows, a false alarm for each model in about two years
+LATE = 60  # windows by which a row may be behind its model's latest, and still be taken
 
 
 def is_date(value: Any) -> bool:
@@ -53,10 +56,17 @@ class ModelOptions:
     min_effect: float = MIN_EFFECT
     text: list[str] = dataclasses.field(default_factory=list)
     ignore: list[str] = dataclasses.field(default_factory=list)
+    run_length: Any = RUN_LENGTH
+    false_alarms: str | None = None
+    min_change: float | None = None
+    cycles: Any = "auto"
+    sudden: bool = True
 
     @classmethod
     def checked(cls, **given: Any) -> "ModelOptions":
-        every = given["every"] = _count_or_duration("every", given["every"], "[2, 1e9]")
+        months = months_in(given["every"])
+        every = f"{months}mo" if months else _count_or_duration("every", given["every"], "[2, 1e9]")
+        given["every"] = every
         reference, delay = given["reference"], given["label_delay"]
         if is_date(reference):
             try:
@@ -130,10 +140,24 @@ class ModelOptions:
         """Of a window, in microseconds. None if it is a count of rows."""
         return duration("every", self.every) if is_duration(self.every) else None
 
+    @functools.cached_property
+    def clock(self) -> Clock | None:
+        """None if a window is a count of rows."""
+        if self.length is None:
+            return None
+        return Clock(self.length, months_in(self.every), self.timezone, tuple(self.ignore))
+
     @property
-    def origin(self) -> float:
-        """A time at which a window begins. 1970 began on a Thursday, and weeks begin on Monday."""
-        return 4 * DAY if self.length and self.length % WEEK == 0 else 0
+    def levels(self) -> list[str]:
+        """The streams of one number a window that a model may get, if its task allows."""
+        names = ["[rows]"] * (self.length is not None) + ["[error]", "[labels]"] * (self.label is not None)
+        if self.label is not None and self.task != "regression":
+            names += ["[balanced error]", *["[expected error]", "[auc]"] * bool(self.scores)]
+        return names
+
+    @property
+    def calibrated(self) -> bool:
+        return self.run_length is not None or self.false_alarms is not None
 
     @functools.cached_property
     def reference_windows(self) -> int | None:
@@ -143,23 +167,5 @@ class ModelOptions:
         return (
             None
             if is_date(self.reference) or not self.length
-            else math.ceil(duration("reference", self.reference) / self.length)
-        )
-
-    @property
-    def monitor_reference(self) -> Any:
-        if is_date(self.reference):
-            return USUAL_WINDOWS  # it stands in until there are rows
-        return (
-            written(self.length * self.reference_windows)
-            if self.length and self.reference_windows
-            else self.reference
-        )
-
-    def in_reference(self, window: Any, time: Any) -> Any:
-        """From how many windows, and how much time, have gone by since a stream's first window."""
-        return (
-            time < duration("reference", self.reference)
-            if self.reference_windows is None
-            else window < self.reference_windows
+            else math.ceil(round(duration("reference", self.reference) / self.length, 9))
         )

@@ -16,7 +16,7 @@ from jaxdrift._core.files import write_atomically
 from jaxdrift._core.precision import real
 from jaxdrift.monitor.migrations import from_version_1, from_version_2
 
-FORMAT, VERSION = "jaxdrift.monitor", 3
+FORMAT, VERSION = "jaxdrift.monitor", 4
 
 
 def _digest(text: str, arrays: dict[str, np.ndarray], version: str = str(VERSION)) -> str:

@@ -1,6 +1,5 @@
 """Running the detectors: the one that the user chose on rows without their cycles, and the test for sudden changes."""
 
-import dataclasses
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -92,18 +91,14 @@ class Detection:
         sizes: np.ndarray,
         run_length: Any,
         hints: Hints,
-        leaves: dict[str, np.ndarray],
         direct: bool,
     ) -> tuple[Detector, np.ndarray]:
         """The detectors for some streams' `rows` (rows, streams, ...), and the notes on them.
 
         Args:
-            leaves: Each stream's own values for some of the detector's parameters.
             direct: As for `calibrate_fleet`.
         """
         parameters = self.as_given(len(sizes))
-        if leaves:
-            parameters = engine.per_stream(dataclasses.replace(parameters, **leaves), (len(sizes),))
         reference = self._batched(rows, sizes)
         return calibrate_fleet(parameters, reference, run_length, self._key, hints, direct=direct)
 

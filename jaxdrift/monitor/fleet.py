@@ -17,7 +17,7 @@ from jaxdrift.monitor.changes import ChangeLog
 from jaxdrift.monitor.detect import Detection
 from jaxdrift.monitor.follow import Follower
 from jaxdrift.monitor.options import Options
-from jaxdrift.monitor.reference import Learner, StreamSettings
+from jaxdrift.monitor.reference import Learner
 from jaxdrift.monitor.rows import Observations, Rows, observations_of
 from jaxdrift.monitor.state import State
 from jaxdrift.monitor.streams import Names, listed_places
@@ -108,22 +108,11 @@ class Fleet:
             self.state = trees.concatenate(self.state, new)
         return at
 
-    def _learner(self, settings: StreamSettings | None = None, kind: str | None = None) -> Learner:
+    def _learner(self, kind: str | None = None) -> Learner:
         dated = is_dated(kind or self.time_kind)
-        return Learner(
-            self.options,
-            self.detection,
-            self.adapts,
-            self.direct,
-            dated,
-            self.names.listed,
-            settings,
-            self.others_began,
-        )
+        return Learner(self.options, self.detection, self.adapts, self.direct, dated, self.others_began)
 
-    def update(
-        self, arrivals: Arrivals, settings: StreamSettings | None = None, complete: bool = True
-    ) -> pl.DataFrame:
+    def update(self, arrivals: Arrivals, complete: bool = True) -> pl.DataFrame:
         """Take rows that have been admitted. Unless they are `complete`, other streams' are still to come."""
         blocks = [block for block in arrivals.blocks if block.values.size]
         self.begin(arrivals.features)
@@ -134,7 +123,7 @@ class Fleet:
         found = []
         for block in blocks:
             at = self.find(block.names, arrivals.counters)
-            found += self._take(block, at, self._learner(settings))
+            found += self._take(block, at, self._learner())
         if complete and self.options.absent == "alarm":
             now = np.fmax.reduce(self.state.counts.last_time, initial=-np.inf)
             silences = absence.present_silences(

@@ -19,7 +19,7 @@ from jaxdrift.monitor.kinds import LEVEL, MOVE, PASSED
 from jaxdrift.monitor.measure import Boundary, Change, Figures
 from jaxdrift.monitor.rows import Observations, stretches
 from jaxdrift.monitor.state import NEVER, State
-from jaxdrift.monitor.streams import listed_places, mean_interval, times_at
+from jaxdrift.monitor.streams import listed_places, mean_interval
 from jaxdrift.monitor.sudden import RETURN, RISE
 
 # Reviews fall on multiples of this, so that a fleet's are made together. It is fewer than the rows that a
@@ -81,14 +81,6 @@ def cues_of(detected: Detected) -> Cues | None:
     return trees.select(cues, np.lexsort((cues.step, cues.lane)))
 
 
-def _unfollowed(observations: Observations, cues: Cues) -> Raised:
-    """The alarms for rises among `cues`, with nothing said of them."""
-    cues = trees.select(cues, cues.alarm.raised & (cues.alarm.sign >= 0))
-    row, time = (times_at(each, cues.step, cues.lane) for each in (observations.row, observations.times))
-    blank: Any = trees.filled(len(row), (False, Figures(), Boundary()))
-    return Raised(listed_places(observations.at)[cues.lane], row.astype(int), time, cues.alarm.sudden, *blank)
-
-
 class Follower(NamedTuple):
     state: State
     log: ChangeLog
@@ -102,10 +94,6 @@ class Follower(NamedTuple):
         entries = history.Entries(observations.times, observations.row, observations.values, detected.shape)
         cues = cues_of(detected)
         raised = []
-        if cues is not None and not state.followed[at][cues.lane].all():
-            followed = state.followed[at][cues.lane]
-            raised.append(_unfollowed(observations, trees.select(cues, ~followed)))
-            cues = trees.select(cues, followed) if followed.any() else None
         wanted = state.review[at] <= state.history.total[at] + sizes
         if cues is not None:
             wanted[cues.lane] = True

@@ -221,20 +221,12 @@ def _with_cycles(baseline: Baseline, cycles: Cycles) -> Baseline:
     return baseline._replace(periods=cycles.periods.T)
 
 
-def learn_sudden(learned: Learned, sizes: np.ndarray, run_length: np.ndarray, least_scale: Any) -> Sudden:
-    """The test for sudden changes, with `run_length` observations between its false alarms.
-
-    Streams that have a `least_scale` are of windows. Each sums up many rows, so one is enough for an alarm.
-    """
+def learn_sudden(learned: Learned, sizes: np.ndarray, run_length: np.ndarray) -> Sudden:
+    """The test for sudden changes, with `run_length` observations between its false alarms."""
 
     def work(lanes: np.ndarray, values: np.ndarray, profile: np.ndarray, noise: np.ndarray) -> Sudden:
         traits = trees.select(learned.baseline.traits, lanes)
         gain = learned.baseline.adjusting.constants.gain[lanes]
-        if least_scale is None:
-            return fit_sudden(values, profile, noise, gain, traits, run_length[lanes])
-        traits = traits._replace(
-            usual=traits.usual._replace(scale=np.maximum(traits.usual.scale, least_scale[lanes]))
-        )
-        return fit_sudden(values, profile, noise, gain, traits, run_length[lanes], run=1)
+        return fit_sudden(values, profile, noise, gain, traits, run_length[lanes])
 
     return by_size(work, sizes, learned.steady, *learned.held_out)

@@ -19,16 +19,6 @@ NOTES = ("", "empty", "short", "constant", "noisy", "quiet", "cycle")  # stored 
 GROUP = 2**24  # observations in the references that are calibrated at once
 
 
-class StreamSettings(NamedTuple):
-    """What the maker of a fleet's streams knows of them. Arrays have a place for each of `names`."""
-
-    names: dict[str, int]
-    leaves: dict[str, np.ndarray]  # of the detector
-    least_scale: np.ndarray  # the least deviation that is believed of a reference
-    siblings: np.ndarray  # the streams of its group, which share the group's part of the fleet's false alarms
-    group_starts: np.ndarray  # the time at which each group began
-
-
 class Learner(NamedTuple):
     """A monitor's way of learning from references."""
 
@@ -37,8 +27,6 @@ class Learner(NamedTuple):
     adapts: bool  # whether it allows for trends and steps, and learns again after a lasting change
     direct: bool  # whether it calibrates as format 1 did, so that such a checkpoint gives the alarms that it would have
     dated: bool
-    names: list[str]
-    settings: StreamSettings | None
     others_began: np.ndarray  # the first times of the fleet's streams that other processes hold
 
     def gather(self, state: State, rows: Rows) -> np.ndarray:
@@ -146,26 +134,18 @@ class Learner(NamedTuple):
             state.learning.cycle[places] = traits.cycle
         run_length = state.learning.run_length[places]
         if self.options.sudden:
-            least = None if self.settings is None else self.settings.least_scale[self._settings_of(places)]
-            test = learn_sudden(learned, references.sizes, run_length / sudden.SHARE, least)
+            test = learn_sudden(learned, references.sizes, run_length / sudden.SHARE)
             trees.assign(state.sudden, places, test)
 
         asked = run_length / (1 - sudden.SHARE * (self.options.sudden and self.adapts))
-        leaves = (
-            {} if self.settings is None else trees.select(self.settings.leaves, self._settings_of(places))
-        )
         parameters, notes = self.detection.calibrated(
-            learned.adjusted, references.sizes, self._shared(asked), learned.hints, leaves, self.direct
+            learned.adjusted, references.sizes, self._shared(asked), learned.hints, self.direct
         )
         self.detection.begin(state, places, parameters)
         trees.assign(state.baseline, places, learned.baseline)
         notes = np.where((notes == "") & learned.short, "cycle", notes)
         state.learning.note[places] = [NOTES.index(note) for note in notes.tolist()]
         renewal.settle(state, places, learned)
-
-    def _settings_of(self, places: np.ndarray) -> list[int]:
-        assert self.settings is not None
-        return [self.settings.names[self.names[place]] for place in places.tolist()]
 
     def _shared(self, run_length: np.ndarray) -> Any:
         """One number, if the run length was given as a count."""
@@ -179,12 +159,8 @@ class Learner(NamedTuple):
         if options.false_alarms is not None:
             # It is shared among the streams that had begun by then, which no cut of the rows changes.
             starts = np.append(state.learning.start_time, self.others_began)
-            starts = starts if self.settings is None else self.settings.group_starts
             begun = np.where(np.isinf(now), len(starts), np.searchsorted(np.sort(starts), now))
-            streams = (
-                begun if self.settings is None else begun * self.settings.siblings[self._settings_of(places)]
-            )
-            between = time_between("false_alarms", options.false_alarms) * np.maximum(streams, 1)
+            between = time_between("false_alarms", options.false_alarms) * np.maximum(begun, 1)
         elif is_duration(options.run_length):
             between = duration("run_length", options.run_length)
         else:

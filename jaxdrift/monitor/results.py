@@ -67,12 +67,11 @@ def status(fleet: Fleet) -> pl.DataFrame:
     )
 
 
-def expected_alarms(fleet: Fleet, shares: Any = 1.0) -> float | None:
-    """`shares` are the parts of each stream's alarms that are reported."""
+def expected_alarms(fleet: Fleet) -> float | None:
     counts, learning = fleet.state.counts, fleet.state.learning
     observed = (counts.rows - learning.rows) * (1 - (counts.missing + counts.ignored) / counts.rows.clip(1))
     steps = observed / (fleet.options.batch_size if fleet.detector.observation_ndim == 2 else 1)
-    return float(np.nansum(shares * steps / learning.run_length)) if fleet.options.calibrated else None
+    return float(np.nansum(steps / learning.run_length)) if fleet.options.calibrated else None
 
 
 def _expected(fleet: Fleet, place: int, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

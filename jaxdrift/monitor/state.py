@@ -67,7 +67,6 @@ class State:
     counts: Counts
     counters: Counters
     direction: np.ndarray  # 1 or -1 to alarm one way only, or else 0
-    followed: np.ndarray  # False for a stream whose maker keeps its changes
     replay: Replay
     missing: Missing
     absence: Absence
@@ -89,7 +88,6 @@ class State:
             counts=trees.filled(count, Counts()),
             counters=trees.filled(count, Counters()),
             direction=np.zeros(count, np.int8),
-            followed=np.ones(count, bool),
             replay=trees.filled(count, Replay()),
             missing=trees.filled(count, Missing()),
             absence=trees.filled(count, Absence()),

@@ -147,7 +147,6 @@ def fit_sudden(
     gain: np.ndarray,
     traits: Traits,
     run_length: Any,
-    run: int = RUN,
 ) -> Sudden:
     """Set the limits by running the test over each stream's reference, `values` (streams, rows).
 
@@ -164,7 +163,7 @@ def fit_sudden(
     scale = np.maximum(traits.usual.scale / gain, LEAST_DEVIATION * np.abs(level)) + 1e-150
     per_level = 1 / np.where(traits.proportional, level, np.inf)
     limits = state.limits._replace(
-        level=level, per_level=per_level, scale=scale, run=np.full(count, float(run))
+        level=level, per_level=per_level, scale=scale, run=np.full(count, float(RUN))
     )
 
     machine = Machine(step, Sudden(limits, state.memory), 3)
@@ -175,10 +174,10 @@ def fit_sudden(
         deviations[part] = output.deviations
         evidence = np.maximum(evidence, output.evidence.max(axis=0))
 
-    runs = np.stack([deviations[lag : rows - run + 1 + lag] for lag in range(run)])
+    runs = np.stack([deviations[lag : rows - RUN + 1 + lag] for lag in range(RUN)])
     furthest = np.maximum(runs.min(axis=0), -runs.max(axis=0)).max(axis=0)
     # Spikes that came one by one in the reference will come three in a row by chance, if they are common enough.
-    ranks = (rows * np.broadcast_to(run_length, count) ** (-1 / run)).astype(int)
+    ranks = (rows * np.broadcast_to(run_length, count) ** (-1 / RUN)).astype(int)
     common = np.sort(np.abs(deviations), axis=0)[rows - 1 - ranks, np.arange(count)]
     # With an exponential tail, the highest of n values grows as log n.
     margin = np.maximum(MARGIN, np.log(run_length) / np.log(rows))

@@ -12,7 +12,6 @@ from jaxdrift.report.view import Document, View, gaps, moments, numbers
 
 ERROR, EXPECTED = "[error]", "[expected error]"
 LEVELS = ERROR, "[balanced error]", EXPECTED, "[auc]", "[labels]", "[rows]"  # the streams that have a history
-WORSE = "(worse)"
 SMOOTHED = 7  # windows in a running mean
 MOST_BARS = 24  # columns that are drawn for one model
 ALONE = "The model"
@@ -66,10 +65,10 @@ class ModelsView(View):
         for (model,), status in self.status.group_by("model", maintain_order=True):
             own = holding.get((model,), self.changes.clear())
             prefix = self._prefix(status["stream"][0])
-            worse = own.filter(pl.col("description").str.ends_with(WORSE))
+            worse = own.filter("worse")
             errors = own.filter(pl.col("stream").is_in([prefix + name for name in LEVELS[:4]]))
             rank = pl.col("stream").replace_strict([prefix + name for name in LEVELS], range(len(LEVELS)))
-            errors = errors.sort(~pl.col("description").str.ends_with(WORSE), rank, -pl.col("began"))
+            errors = errors.sort(~pl.col("worse").fill_null(False), rank, -pl.col("began"))
             watched = status.filter(pl.col("status").is_in(["watching", "drifted"]))["stream"]
             moved = [name.removeprefix(prefix) for name in own["stream"].unique(maintain_order=True)]
             moved = [name for name in moved if name not in LEVELS[:4]]

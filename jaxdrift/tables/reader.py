@@ -114,6 +114,11 @@ class Source:
         with naming(raw.origin):
             return Typing(raw, self.schema, self.options, self.notes, reject).table(whole, final)
 
+    def take_notes(self, notes: Notes, bad_rows: BadRows) -> None:
+        """Those of a piece that was read apart."""
+        self.notes.take(notes)
+        self.bad_rows.add(bad_rows.first, bad_rows.count)
+
     def without_rows(self) -> "Source":
         """A copy for another process, which will read the files itself."""
         if not self.parts or not all(part.path.is_file() for part in self.parts):
@@ -203,10 +208,10 @@ class Source:
             self._survey = survey_of(map(survey_piece, self.tables()), self.path)
         return self._survey
 
-    def pieces(self, by_time: bool = False) -> Iterator[Table]:
-        """The rows, in pieces between which no stream's time goes back; if `by_time`, no time at all."""
+    def pieces(self) -> Iterator[Table]:
+        """The rows, in pieces between which no stream's time goes back."""
         survey = self.survey()
-        if survey.pieces == 1 or (survey.in_order if by_time else survey.ordered):
+        if survey.pieces == 1 or survey.ordered:
             yield from self.tables()
             return
         # Each piece goes to disk in order of its spans of time, and each span is then gathered from all of them.

@@ -1,6 +1,5 @@
 """How long a table's streams are, and whether its pieces follow one another in time."""
 
-import itertools
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -16,7 +15,6 @@ class Survey(NamedTuple):
     lengths: list[int]  # each key's rows
     times: np.ndarray  # some of them, sorted, with the first and the last
     ordered: bool  # whether no stream's time goes back from one piece to the next
-    in_order: bool  # whether no time at all does
     pieces: int
 
 
@@ -58,10 +56,7 @@ def survey_of(pieces: Iterable[PieceSurvey], origin: object) -> Survey:
         )
     if summary is None or summary.is_empty():
         raise ValueError(f"{origin}: it has no rows")
-    in_order = all(a.max() <= b.min() for a, b in itertools.pairwise(filter(len, samples)))
-    return Survey(
-        summary["rows"].to_list(), np.sort(np.concatenate(samples)), ordered, in_order, len(samples)
-    )
+    return Survey(summary["rows"].to_list(), np.sort(np.concatenate(samples)), ordered, len(samples))
 
 
 def cuts_of(survey: Survey) -> np.ndarray:

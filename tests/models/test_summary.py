@@ -3,12 +3,12 @@ import functools
 import numpy as np
 import polars as pl
 import pytest
+from jaxdrift.models.reference import fit_reference
+from jaxdrift.models.summary import WINDOW, WINDOW_TIME, merge, summarize
 from scipy import stats
 
 from jaxdrift.models.levels.auc import area
 from jaxdrift.models.read.log import LogColumn
-from jaxdrift.models.reference import fit_reference
-from jaxdrift.models.summary import WINDOW, WINDOW_TIME, merge, summarize
 
 COLUMNS = [
     LogColumn("a", "number", 0, True),

@@ -109,9 +109,9 @@ def test_any_damage_is_refused_and_left_alone(tmp_path):
 
 def test_a_newer_version_and_another_precision_are_explained(tmp_path, x64):
     (tmp_path / "state").write_bytes(
-        (FIXTURES / "ddm.state").read_bytes().replace(b'"version":"1"', b'"version":"4"')
+        (FIXTURES / "ddm.state").read_bytes().replace(b'"version":"1"', b'"version":"5"')
     )
-    with pytest.raises(ValueError, match="version 4, newer"):
+    with pytest.raises(ValueError, match="version 5, newer"):
         jd.Monitor.load(tmp_path / "state")
     with pytest.raises(ValueError, match="JAX_ENABLE_X64=0"):
         jd.Monitor.load(FIXTURES / "ddm.state")

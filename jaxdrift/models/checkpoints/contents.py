@@ -1,112 +1,152 @@
-"""A fleet of models as the settings and the arrays of a checkpoint, and back.
+"""A ModelMonitor's state as the settings and the arrays of a checkpoint, and back.
 
-It is a tree of dataclasses. That becomes JSON, in which arrays and frames are places in one run of bytes.
+The state is a tree. Each array or frame in it is stored under its path, and the rest as settings.
 """
 
 import dataclasses
 import io
 import json
-import zlib
 from typing import Any
 
+import jax
 import numpy as np
 import polars as pl
 
 from jaxdrift.detectors.contract import Detector
 from jaxdrift.detectors.level_shift import LevelShift
+from jaxdrift.engine.threads import in_turn
+from jaxdrift.models.checkpoints.migration import migrated
 from jaxdrift.models.checkpoints.version_2 import from_version_2
-from jaxdrift.models.clock import Windows
+from jaxdrift.models.checkpoints.version_3 import from_version_3
 from jaxdrift.models.columns.categories import Categories
 from jaxdrift.models.columns.joint import Joint
+from jaxdrift.models.columns.kind import Kind
 from jaxdrift.models.columns.numbers import Numbers
 from jaxdrift.models.columns.text import Text
 from jaxdrift.models.columns.vectors import Vectors
-from jaxdrift.models.diagnose.sample import Sample
-from jaxdrift.models.diagnose.told import Told
-from jaxdrift.models.fleet import ModelFleet
-from jaxdrift.models.follow import Change, Follower
-from jaxdrift.models.ledger import Ledger
-from jaxdrift.models.levels.level import Outcomes
-from jaxdrift.models.model import Model
+from jaxdrift.models.judge.marks import Log, Mark, Quoted, Withdrawn
+from jaxdrift.models.judge.watch import Watch
 from jaxdrift.models.options import ModelOptions
-from jaxdrift.models.read.labels import Joiner
 from jaxdrift.models.read.log import LogColumn, LogReader
-from jaxdrift.models.summary import Summary
-from jaxdrift.monitor.derived import DerivedMonitor
+from jaxdrift.models.state import Group, State
+from jaxdrift.monitor.settings import as_settings, from_settings
 
-# Their names and their fields are part of the format. Nothing else can be made from a file.
-_PARTS = (
-    ModelFleet,
-    ModelOptions,
-    LogReader,
-    LogColumn,
-    Windows,
-    Joiner,
-    Model,
-    Ledger,
-    Outcomes,
-    Summary,
-    Sample,
-)
-_CLASSES = {
-    kind.__name__: kind
-    for kind in (*_PARTS, Follower, Change, Told, Numbers, Categories, Vectors, Text, Joint)
+_KINDS: dict[str, type[Kind]] = {
+    kind.__name__.lower(): kind for kind in (Numbers, Categories, Text, Vectors, Joint)
 }
+_PLAIN = "time_kind", "has_matched", "late_rows"
+_TREES = (
+    "names",
+    "models",
+    "score_bins",
+    "outcomes",
+    "levels",
+    "groups",
+    "sample",
+    "joiner",
+    "held",
+    "ahead",
+    "runs",
+    "seen",
+)
+PACKED_FROM = 2**14  # bytes. A smaller array would gain less by compression than a header costs.
+
+Leaf = np.ndarray | pl.Series | pl.DataFrame | int | dict[int, Log]
 
 
-def _encoded(value: Any, data: bytearray) -> Any:
-    """Anything but a plain value becomes a list that begins with its type."""
-    start = len(data)
-    if isinstance(value, np.ndarray):
-        data += value.tobytes()
-        return ["array", start, value.dtype.str, value.shape]
-    if isinstance(value, pl.DataFrame):
-        data += value.rename(json.dumps).write_ipc(None).getvalue()  # a name may hold a zero byte
-        return ["frame", start, len(data)]
-    if isinstance(value, dict):
-        return ["dict", {key: _encoded(each, data) for key, each in value.items()}]
-    if isinstance(value, list):
-        return ["list", [_encoded(each, data) for each in value]]
-    if type(value).__name__ in _CLASSES:
-        names = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value)]
-        return [type(value).__name__, {name: _encoded(getattr(value, name), data) for name in names}]
-    return value.item() if isinstance(value, np.generic) else value
+def _is_logs(node: object) -> bool:
+    return isinstance(node, dict) and all(isinstance(log, Log) for log in node.values())
 
 
-def _decoded(value: Any, data: bytes) -> Any:
-    if not isinstance(value, list):
-        return value
-    kind, content, *rest = value
-    if kind == "array":
-        return np.ndarray(rest[1], rest[0], data, content).copy()
-    if kind == "frame":
-        return pl.read_ipc(io.BytesIO(data[content : rest[0]])).rename(json.loads)
-    if kind == "list":
-        return [_decoded(each, data) for each in content]
-    fields = {key: _decoded(each, data) for key, each in content.items()}
-    return fields if kind == "dict" else _CLASSES[kind](**fields)
+def _leaves(state: State) -> tuple[dict[str, Leaf], Any]:
+    """By path, and the structure that holds them."""
+    tree = {name: getattr(state, name) for name in _TREES if name != "groups" or state.groups}
+    paths, structure = jax.tree.flatten_with_path(tree, _is_logs)
+    return {
+        "models/" + jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in paths
+    }, structure
 
 
-def of(fleet: ModelFleet) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    settings, arrays = fleet.monitor.contents()
-    for model in fleet.models:  # a frame costs a header, and a slice of one would bring all of its text along
-        model.held = [pl.concat(model.held, how="diagonal", rechunk=True)] if model.held else []
-    data = bytearray()
-    tree = json.dumps(_encoded(fleet, data)).encode()
-    own = {"models/tree": tree, "models/data": bytes(data)}
-    packed = {name: np.frombuffer(zlib.compress(content, 1), np.uint8) for name, content in own.items()}
-    return settings | {"models": {}}, arrays | packed
+def _as_bytes(frame: pl.DataFrame) -> np.ndarray:
+    file = io.BytesIO()
+    frame.write_ipc(file, compression="zstd" if frame.estimated_size() >= PACKED_FROM else "uncompressed")
+    return np.frombuffer(file.getbuffer(), np.uint8)
 
 
-def restored(
-    settings: dict[str, Any], arrays: dict[str, np.ndarray], detector: Detector | None
-) -> ModelFleet:
-    if detector is None and settings["detector"]["class"] == "own:LevelShift":
-        detector = LevelShift(**settings["detector"]["fields"])
-    if "models/tree" not in arrays:
-        return from_version_2(settings, arrays, detector)
-    monitor = DerivedMonitor.from_contents(settings, arrays, detector)
-    tree, data = (zlib.decompress(arrays[name].tobytes()) for name in ("models/tree", "models/data"))
-    fleet: ModelFleet = _decoded(json.loads(tree), data)
-    fleet.start(monitor.detector, monitor)
-    return fleet
+def _encoded(leaf: Leaf) -> np.ndarray:
+    """Frames and large arrays become the bytes of an Arrow file."""
+    if isinstance(leaf, dict):
+        return np.frombuffer(json.dumps(list(leaf.items()), default=np.generic.item).encode(), np.uint8)
+    if isinstance(leaf, pl.Series | pl.DataFrame):
+        return _as_bytes(leaf.alias("").to_frame() if isinstance(leaf, pl.Series) else leaf)
+    array = np.asarray(leaf)
+    return _as_bytes(pl.DataFrame({"": array.ravel()})) if array.nbytes >= PACKED_FROM else array
+
+
+def _log(marks: list[list[Any]], withdrawn: list[list[int]], alarms: int) -> Log:
+    own = (Mark(*fields, quoted=quoted and Quoted(*quoted)) for *fields, quoted in marks)  # type: ignore[misc]
+    return Log(tuple(own), tuple(Withdrawn(*each) for each in withdrawn), alarms)
+
+
+def _decoded(stored: np.ndarray, like: Leaf, shape: list[int] | None) -> Leaf:
+    """`shape` is that of an array which was compressed."""
+    if isinstance(like, dict):
+        return {stream: _log(*log) for stream, log in json.loads(stored.tobytes())}
+    if isinstance(like, int):
+        return int(stored.item())
+    if isinstance(like, np.ndarray) and shape is None:
+        return stored
+    frame = pl.read_ipc(stored.tobytes())
+    if isinstance(like, np.ndarray):
+        return frame.to_series().to_numpy().reshape(shape)
+    return frame.to_series() if isinstance(like, pl.Series) else frame
+
+
+def of(state: State, metadata: dict[str, Any]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    leaves = _leaves(state)[0]
+    own = {name: getattr(state, name) for name in _PLAIN} | {
+        "options": dataclasses.asdict(state.options),
+        "seed": state.seed,
+        "reader": dataclasses.asdict(state.reader),
+        "groups": list(state.groups),
+        "shapes": {
+            p: a.shape for p, a in leaves.items() if isinstance(a, np.ndarray) and a.nbytes >= PACKED_FROM
+        },
+    }
+    settings = {"detector": as_settings(state.detector), "metadata": metadata, "models": own}
+    return settings, dict(zip(leaves, in_turn(_encoded, list(leaves.values())), strict=True))
+
+
+def _detector(stored: dict[str, Any], given: Detector | None) -> Detector:
+    if given is None:
+        return (
+            LevelShift(**stored["fields"]) if stored["class"] == "own:LevelShift" else from_settings(stored)
+        )
+    if as_settings(given) != stored:
+        raise ValueError(f"it was made with {stored}, not with detector={given!r}")
+    return given
+
+
+def _blank(own: dict[str, Any], detector: Detector) -> State:
+    """A state with the stored settings, and with the stored groups, but with nothing in them."""
+    state = State.blank(ModelOptions(**own["options"]), detector, tuple(own["seed"]))
+    watch = Watch.blank(0, detector, state.options)
+    kinds = (_KINDS[name].blank(int(slots)) for name, slots in (each.split("-") for each in own["groups"]))
+    reader = LogReader(tuple(LogColumn(**each) for each in own["reader"]["columns"]), own["reader"]["stored"])
+    groups = {kind.name: Group.blank(kind, watch) for kind in kinds}
+    return state.having(reader=reader, groups=groups, **{name: own[name] for name in _PLAIN})
+
+
+def restored(settings: dict[str, Any], arrays: dict[str, np.ndarray], detector: Detector | None) -> State:
+    own, detector = settings["models"], _detector(settings["detector"], detector)
+    if "groups" not in own:
+        return migrated(
+            (from_version_3 if "models/tree" in arrays else from_version_2)(settings, arrays, detector)
+        )
+    state = _blank(own, detector)
+    likes, structure = _leaves(state)
+    if likes.keys() != arrays.keys():
+        raise ValueError("its state does not fit the detector as that is now written")
+    leaves = in_turn(lambda path: _decoded(arrays[path], likes[path], own["shapes"].get(path)), list(likes))
+    state = state.having(**jax.tree.unflatten(structure, list(leaves)))
+    return state.having(groups={name: state.groups[name] for name in own["groups"]})

@@ -1,4 +1,4 @@
-"""Opening the models of a format 2 checkpoint.
+"""Opening the models of a format 2 checkpoint, as the objects of format 3.
 
 That format kept every model's bins in arrays of (models, channels, slots). A channel was a column, or one projection
 of a vector. Its slots were 16 bins, the missing values, and the sum of the values.
@@ -11,28 +11,22 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from jaxdrift._core.durations import duration
 from jaxdrift.detectors.contract import Detector
 from jaxdrift.detectors.level_shift import LevelShift, Warmup
-from jaxdrift.models.clock import Windows
-from jaxdrift.models.columns.categories import Categories
-from jaxdrift.models.columns.distances import correlations
-from jaxdrift.models.columns.joint import JOINT, Joint
-from jaxdrift.models.columns.kind import Column, proportions
-from jaxdrift.models.columns.numbers import OUTER, Numbers, with_outer_edges
-from jaxdrift.models.columns.vectors import PROJECTIONS, Vectors, directions_of
-from jaxdrift.models.diagnose.told import Told
-from jaxdrift.models.fleet import ModelFleet
-from jaxdrift.models.follow import UNALARMED, Change, Follower
-from jaxdrift.models.ledger import LEVELS, Ledger
-from jaxdrift.models.levels.error import ERROR
-from jaxdrift.models.levels.rows import ROWS
-from jaxdrift.models.model import Model
+from jaxdrift.models.checkpoints.earlier_columns import converted
+from jaxdrift.models.checkpoints.migration import as_change
+from jaxdrift.models.checkpoints.version_3 import WINDOW, Earlier, Node
+from jaxdrift.models.columns.bins import OUTER, unit_of
+from jaxdrift.models.columns.distances import correlation_changes
+from jaxdrift.models.columns.joint import JOINT
+from jaxdrift.models.columns.kind import QUOTES, proportions
+from jaxdrift.models.columns.vectors import PROJECTIONS, directions_of
+from jaxdrift.models.judge.columns import UNALARMED
 from jaxdrift.models.options import ModelOptions
-from jaxdrift.models.read.labels import PREDICTIONS, Joiner, keyed
-from jaxdrift.models.read.log import LogColumn, LogReader
-from jaxdrift.models.summary import WINDOW, WINDOW_TIME, Summary
-from jaxdrift.monitor.derived import DerivedMonitor
-from jaxdrift.monitor.kinds import OUTCOMES
+from jaxdrift.models.read.labels import LABELS, Joiner
+from jaxdrift.monitor.derived import StoredMonitor
+from jaxdrift.report.findings import Finding, sentence
 
 RARE, UNSEEN, MISSING, TOTAL = range(14, 18)
 REACH = 14  # windows that were kept before each alarm, and after it
@@ -51,7 +45,8 @@ class _Stored:
         self.names, reader = texts["models"], texts["reader"]
         self.vocabularies, self.roles = reader["vocabularies"], reader["stored"]
         self.columns = [
-            LogColumn(name, kind, width, feature) for name, kind, _, width, feature in reader["columns"]
+            Node(name=name, kind=kind, width=width, feature=feature)
+            for name, kind, _, width, feature in reader["columns"]
         ]
         self.channels = {name: channel for name, _, channel, *_ in reader["columns"]}
 
@@ -64,7 +59,7 @@ class _Stored:
     def bins(self, name: str) -> np.ndarray:
         return self[f"summaries/bins/{name}"]
 
-    def numbers(self, name: str, model: int, channel: int) -> Numbers:
+    def numbers(self, name: str, model: int, channel: int) -> Node:
         edges = self.bins("edges")[model, channel]
         edges = edges[np.isfinite(edges)]
         # Values were rounded to float32 before they were compared.
@@ -73,33 +68,37 @@ class _Stored:
         counts = self.bins("counts")[model, channel]
         binary = edges[1:].tolist() == [0, 1] and np.isin(quantiles, (0, 1)).all()
         usual = np.pad(proportions(counts[: len(edges) + 1]), len(OUTER))
-        return Numbers(name, with_outer_edges(inner, quantiles), quantiles, usual, bool(binary))
+        beyond = unit_of(quantiles[None]) * OUTER
+        edges = np.concatenate([inner[0] - beyond[::-1], inner, inner[-1] + beyond])
+        return Node(
+            type="Numbers", name=name, edges=edges, quantiles=quantiles, usual=usual, binary=bool(binary)
+        )
 
-    def metric(self, column: LogColumn, model: int) -> Column:
+    def metric(self, column: Node, model: int) -> Node:
         channel = self.channels[column.name]
         if column.kind == "number":
             return self.numbers(column.name, model, channel)
         if column.kind == "vector":
-            return Vectors(
-                column.name, [self.numbers(column.name, model, channel + at) for at in range(PROJECTIONS)]
-            )
+            parts = [self.numbers(column.name, model, channel + at) for at in range(PROJECTIONS)]
+            return Node(type="Vectors", name=column.name, parts=parts)
         words = self.vocabularies[column.name]
         common = [words[int(code)] for code in self.bins("edges")[model, channel] if np.isfinite(code)]
         rare = [words[code] for code in np.flatnonzero(self.bins(f"slots/{channel}")[model] == RARE)]
         unseen = self.bins("unseen")[model, channel]
-        return Categories(column.name, common, rare, words[unseen] if 0 <= unseen < len(words) else None)
+        example = words[unseen] if 0 <= unseen < len(words) else None
+        return Node(type="Categories", name=column.name, common=common, rare=rare, example=example)
 
 
-def _sums(metric: Any, slots: np.ndarray) -> np.ndarray:
+def _sums(metric: Node, slots: np.ndarray) -> np.ndarray:
     """`slots` (..., channels from the column's on, slots) as the sums of `metric`."""
-    if isinstance(metric, Vectors):
+    if metric.type == "Vectors":
         return np.concatenate(
             [_sums(part, slots[..., at:, :]) for at, part in enumerate(metric.parts)], axis=-1
         )
     own = slots[..., 0, :].astype(float)
-    if isinstance(metric, Categories):
+    if metric.type == "Categories":
         return own[..., [*range(len(metric.common)), RARE, UNSEEN, MISSING]]
-    sums = np.zeros((*own.shape[:-1], metric.width))
+    sums = np.zeros((*own.shape[:-1], len(metric.edges) + 3))
     bins = len(metric.edges) + 1 - 2 * len(OUTER)
     sums[..., len(OUTER) : len(OUTER) + bins] = own[..., :bins]
     sums[..., -2] = own[..., MISSING]
@@ -112,10 +111,7 @@ def _held(stored: _Stored, model: int) -> list[pl.DataFrame]:
         return []
     own = stored["summaries/held/model"] == model
     values = stored["summaries/held/values"][:, own]
-    columns = [
-        pl.Series(name, stored[f"summaries/held/{part}"][own])
-        for name, part in ((WINDOW, "window"), (WINDOW_TIME, "time"))
-    ]
+    columns = [pl.Series(WINDOW, stored["summaries/held/window"][own])]
     for column in stored.columns:
         rows = values[stored.channels[column.name] :]
         cells = pl.Series(_exact(rows[0]), nan_to_null=True)
@@ -128,10 +124,15 @@ def _held(stored: _Stored, model: int) -> list[pl.DataFrame]:
     return [pl.DataFrame(columns)]
 
 
-def _fitted(stored: _Stored, number: int, model: Model, options: ModelOptions) -> None:
+def _fitted(stored: _Stored, number: int, model: Node, options: ModelOptions) -> None:
     """Fill in the columns of a model whose reference was complete."""
     model.fitted = True
-    model.reference_span = [0, 1]  # it has no sample of its reference, and so gets no segments
+    first, summary = int(stored["windows/first"][number]), model.ledger.summary
+    if options.reference_windows is None:
+        is_later = summary.times - summary.times[0] >= duration("reference", options.reference)
+        model.reference_span = [first, int(summary.windows[is_later.argmax()])]
+    else:
+        model.reference_span = [first, first + options.reference_windows]
     model.seen = int(stored["evidence/seen"][number])
     closed = model.ledger.summary.windows < stored["windows/closed"][number]
     model.times = model.ledger.summary.times[closed][-REACH:]
@@ -139,11 +140,9 @@ def _fitted(stored: _Stored, number: int, model: Model, options: ModelOptions) -
     is_open = stored["summaries/open/model"] == number
     pending = {}
 
-    def add(name: str, metric: Column, least: float, reference: np.ndarray, recent: np.ndarray) -> None:
-        sums = reference, reference, reference, recent.astype(np.float32)
-        model.columns[name] = Follower(
-            metric, options.horizon, least, 2 * UNALARMED, 0.0, *sums, model.seen - len(recent)
-        )
+    def add(name: str, metric: Node, reference: np.ndarray, recent: np.ndarray) -> None:
+        sums = {"reference": reference, "standing": reference, "recent": recent}
+        model.columns[name] = Node(metric=metric, wander=2 * UNALARMED, calm=0.0, changes=[], **sums)
 
     for column in stored.columns:
         channel = stored.channels[column.name]
@@ -151,7 +150,7 @@ def _fitted(stored: _Stored, number: int, model: Model, options: ModelOptions) -
             metric = stored.metric(column, number)
             reference = _sums(metric, stored.bins("counts")[number, channel:])
             recent = _sums(metric, ring[1 + channel :].swapaxes(0, 1))
-            add(column.name, metric, options.min_effect * column.feature, reference, recent)
+            add(column.name, metric, reference, recent)
             pending[column.name] = _sums(metric, stored["summaries/open/counts"][is_open, channel:])
     names = {channel: name for name, channel in stored.channels.items()}
     joined = [channel for channel in stored.bins("joined")[number].tolist() if channel >= 0]
@@ -162,27 +161,27 @@ def _fitted(stored: _Stored, number: int, model: Model, options: ModelOptions) -
         }
         width = len(joined) + 1
         reference = stored["summaries/reference/products"][number, :width, :width].ravel()
-        add(JOINT, Joint(scores), options.min_effect, reference, np.zeros((0, width**2)))
+        add(JOINT, Node(type="Joint", scores=scores), reference, np.zeros((0, width**2)))
         pending[JOINT] = stored["summaries/open/products"][is_open, :width, :width].reshape(-1, width**2)
-    model.pending = Summary(
-        stored["summaries/open/window"][is_open], stored["summaries/open/time"][is_open], pending
-    )
+    model.pending = Node(windows=stored["summaries/open/window"][is_open], sums=pending)
     outputs = [model.columns[name].metric for name in options.scores if name in model.columns]
-    model.ledger.quantiles = (
-        outputs[0].quantiles if outputs and isinstance(outputs[0], Numbers) else np.zeros(0)
-    )
+    model.ledger.quantiles = outputs[0].quantiles if outputs and outputs[0].type == "Numbers" else None
+    if options.prediction in model.columns and model.columns[options.prediction].metric.type == "Categories":
+        model.ledger.classes = model.columns[options.prediction].metric.common[:1]
 
 
-def _scores(metric: Any, slots: np.ndarray) -> np.ndarray:
-    if isinstance(metric, Categories):
+def _scores(metric: Node, slots: np.ndarray) -> np.ndarray:
+    if metric.type == "Categories":
         return slots[[*range(len(metric.common)), RARE, UNSEEN, MISSING]].astype(float)
     return np.append(np.pad(slots[: len(metric.edges) + 1 - 2 * len(OUTER)], len(OUTER), "edge"), 0.0)
 
 
-def _change(stored: _Stored, number: int, model: Model, name: str, row: dict[str, Any]) -> Change:
+def _change(stored: _Stored, number: int, model: Node, name: str, row: dict[str, Any]) -> Node:
     """A column's change, from the windows that were kept around its first alarm."""
     follower = model.columns[name]
-    metric: Any = follower.metric
+    metric = follower.metric
+    now = converted(number, metric, None)
+    reference = now.sums(follower.reference[None])[0]
     keys = stored["evidence/alarms"]
     channel = stored.channels.get(name, -1)
     own = np.flatnonzero((keys[:, 0] == number) & (keys[:, 1] == channel) & (keys[:, 3] == row["began"]))[:1]
@@ -199,111 +198,102 @@ def _change(stored: _Stored, number: int, model: Model, name: str, row: dict[str
     after = np.zeros_like(follower.reference)
     told = None
     if not len(around):
-        told = Told("differs from the reference")
-    elif isinstance(metric, Vectors):  # only the first projection was kept
-        told = Told("the vectors have moved")
-    elif isinstance(metric, Joint):  # and here only the pair that moved most, and its correlation
+        told = Finding("unknown")
+    elif metric.type == "Vectors":  # only the first projection was kept
+        told = Finding("vectors")
+    elif metric.type == "Joint":  # and here only the pair that moved most, and its correlation
         pairs, which, counts = np.unique(
             around[:, :2].astype(int), axis=0, return_inverse=True, return_counts=True
         )
         first, second = pairs[counts.argmax()]
-        usual = correlations(follower.reference.reshape(len(metric.scores) + 1, -1))[0][first, second]
-        told = metric.told(first, second, usual, around[which == counts.argmax(), 2].mean())
+        place = np.flatnonzero(
+            (
+                np.transpose(np.triu_indices(vars(now.kind)["used"].shape[1], 1)) == sorted((first, second))
+            ).all(axis=1)
+        )
+        usual = float(correlation_changes(reference, reference)[0][place[0]])
+        names = tuple([*metric.scores][each] for each in (first, second))
+        told = Finding("correlation", usual, float(around[which == counts.argmax(), 2].mean()), names=names)
     else:
         after = _sums(metric, around.sum(axis=0, dtype=float)[None])
-    if (
-        isinstance(metric, Numbers)
-        and row["ended_time"] is None
-        and after[[len(OUTER), -3 - len(OUTER)]].any()
-    ):
+    if metric.type == "Numbers" and row["ended_time"] is None and after[[len(OUTER), -3 - len(OUTER)]].any():
         # How far rows lay outside the reference's range was not kept, so later ones would seem to have moved on.
-        told, after = metric.describe(follower.reference, after), 0 * after
-    follower.since = model.seen
-    return Change(
-        **{field: row[field] for field in ("began", "began_time", "index", "time", "incident")},
-        before=follower.reference,
-        after=after,
-        upto=model.seen,
-        size=np.nan if row["size"] is None else row["size"],
-        sudden=False,
-        outcome=OUTCOMES.tolist().index(row["outcome"]),
-        ended_time=np.nan if row["ended_time"] is None else row["ended_time"],
-        told=told,
-    )
+        told = now.kind.of(0).describe(reference, now.sums(after[None])[0], pl.DataFrame(schema=QUOTES))
+        after, follower.recent = 0 * after, follower.recent[:0]
+    quoted = told and Node(description=sentence(told), before=told.before, after=told.after)
+    return as_change(row, after=after, upto=model.seen, told=quoted)
 
 
-def _ledger(table: pl.DataFrame, counted: range) -> Ledger:
+def _model(stored: _Stored, number: int, table: pl.DataFrame) -> Node:
+    """`table` has its errors. It has no sample of its rows, and so gets no segments."""
     names = "rows", "predicted", "labelled", "wrong", "gaps", "gap", "squares"
     sums = {name: table[name].cast(pl.Float64).to_numpy()[:, None] for name in names}
-    ledger = Ledger(Summary(table["window"].to_numpy(), table["time"].to_numpy(), sums))
-    if len(table) > KEPT:
-        ledger.cut = table["window"][-KEPT]
-    if counted:
-        ledger.sent[ROWS.name] = [np.array(counted[-1:]), np.zeros(1)]
-    return ledger
-
-
-def _joiner(stored: _Stored, forgotten: dict[str, int]) -> Joiner:
-    times = stored.frame("errors").select("model", "window", "time")
-    waiting = stored.frame("predictions").join(times, ["model", "window"], maintain_order="left")
-    lost = len(stored.frame("predictions")) - len(waiting)
-    blank = Joiner()
-    labels = stored.frame("labels").with_columns(by_time=False)
-    return Joiner(
-        pl.concat([pl.DataFrame(schema=PREDICTIONS), waiting], how="diagonal"),
-        pl.concat([keyed(blank.labels), labels], how="diagonal"),
-        forgotten["predictions"] + lost,
-        forgotten["labels"],
+    summary = Node(windows=table["window"].to_numpy(), times=table["time"].to_numpy(), sums=sums)
+    cut = table["window"][-KEPT] if len(table) > KEPT else None
+    ledger = Node(summary=summary, classes=[], quantiles=None, unbinned=[], cut=cut, task=None)
+    none = np.zeros(0, np.int64)
+    sample = Node(numbers=none, windows=none, losses=np.zeros((0, 2), np.float32), codes=none)
+    return Node(
+        ledger=ledger,
+        held=_held(stored, number),
+        fitted=False,
+        columns={},
+        times=none,
+        sample=sample,
+        searched=[],
     )
 
 
-def from_version_2(
-    settings: dict[str, Any], arrays: dict[str, np.ndarray], detector: Detector | None
-) -> ModelFleet:
+def _joiner(stored: _Stored, forgotten: dict[str, int]) -> Node:
+    waiting = stored.frame("predictions").join(
+        stored.frame("errors"), ["model", "window"], "semi", maintain_order="left"
+    )
+    lost = len(stored.frame("predictions")) - len(waiting)
+    blank = pl.DataFrame(schema=LABELS | {"row_number": pl.Int64, "score": pl.Float64})
+    return Node(
+        predictions=pl.concat([blank, waiting], how="diagonal"),
+        labels=pl.concat(
+            [Joiner.blank().labels, stored.frame("labels").with_columns(by_time=False)], how="diagonal"
+        ),
+        forgotten_predictions=forgotten["predictions"] + lost,
+        forgotten_labels=forgotten["labels"],
+    )
+
+
+def from_version_2(settings: dict[str, Any], arrays: dict[str, np.ndarray], detector: Detector) -> Earlier:
     own, stored = settings["models"], _Stored(arrays)
     is_default = isinstance(detector, LevelShift)
-    settings["options"]["sudden"] = is_default  # for streams that learn from now on
     if is_default and "state/detectors/memory/memory/sign" in arrays:
         zeros = np.zeros_like(arrays["state/detectors/memory/memory/sign"])
         arrays |= {f"state/detectors/memory/memory/warmup/{name}": zeros for name in Warmup._fields}
-    monitor = DerivedMonitor.from_contents(settings, arrays, detector)
+    monitor = StoredMonitor.of(settings, arrays, detector)
     options = ModelOptions(**own["options"], timezone=own["monitoring"]["timezone"])
-    columns = {
-        name.removeprefix("models/windows/"): each
-        for name, each in arrays.items()
-        if name.startswith("models/windows/")
-    }
+    prefix = "models/windows/"
+    windows = {name.removeprefix(prefix): each for name, each in arrays.items() if name.startswith(prefix)}
     errors = stored.frame("errors")
-    fleet = ModelFleet(
-        options=options,
-        monitoring=own["monitoring"] | {"sudden": is_default},
-        reader=LogReader(stored.columns, stored.roles),
-        windows=Windows(stored.names, columns, own["late"]),
+    fleet = Node(
+        options=Node(**own["options"]),
+        monitoring=own["monitoring"] | {"sudden": is_default},  # for streams that learn from now on
+        reader=Node(columns=stored.columns, stored=stored.roles),
+        windows=Node(names=stored.names, columns=windows, late=own["late"]),
         joiner=_joiner(stored, own["forgotten"]),
+        models=[_model(stored, number, errors.filter(model=number)) for number in range(len(stored.names))],
         time_kind=own["time_kind"],
         has_matched=bool((errors["labelled"] > errors["wrong"]).any()),
         alarms=dict(monitor.status().filter(pl.col("alarms") > 0)["stream", "alarms"].iter_rows()),
+        incidents={},
     )
-    fleet.start(monitor.detector, monitor)
-    streams: dict[str, tuple[int, str]] = {}
-    for number, first in enumerate(columns["first"].tolist()):
-        table = errors.filter(model=number)
-        model = Model(_ledger(table, range(first, first + stored["counted"][number])), _held(stored, number))
-        fleet.models.append(model)
+    columns: dict[str, tuple[int, str]] = {}
+    for number, model in enumerate(fleet.models):
         if stored.bins("fitted")[number]:
             _fitted(stored, number, model, options)
-        sent = table.filter(pl.col("sent") >= 0)["window"]
-        if len(sent) and (series := ERROR.series(fleet.record(number))):
-            model.ledger.sent[ERROR.name] = [
-                each[series.windows <= sent[-1]] for each in (series.windows, series.watched)
-            ]
-        streams |= {fleet.name(number, name): (number, name) for name in (*LEVELS, *model.columns)}
-    for row in monitor.full_changes().filter(~pl.col("change").str.starts_with("missing")).to_dicts():
-        number, name = streams[row["stream"]]
-        model = fleet.models[number]
-        if name in model.columns:
+        prefix = "" if options.model is None else f"{stored.names[number]}/"
+        columns |= {prefix + name: (number, name) for name in model.columns}
+    for row in monitor.full_changes():
+        if row["stream"] in columns:
+            number, name = columns[row["stream"]]
+            model = fleet.models[number]
             model.columns[name].changes.append(_change(stored, number, model, name, row))
         else:
             fleet.incidents[f"{row['index']} {row['stream']}"] = row["incident"]
-    monitor.stop_following([stream for stream, (_, name) in streams.items() if name not in LEVELS])
-    return fleet
+    return Earlier(fleet, monitor)

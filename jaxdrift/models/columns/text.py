@@ -1,27 +1,39 @@
-"""A column of free text: its length, its empties and its words."""
+"""Columns of free text: their length, their empties and their words."""
 
 import dataclasses
 import hashlib
-import itertools
 from typing import Self
 
+import jax
 import numpy as np
 import polars as pl
 
-from jaxdrift.models.columns.distances import repeats
-from jaxdrift.models.columns.kind import Column, Rows, emptied, gains_in_errors, total_variation
-from jaxdrift.models.columns.numbers import Numbers
-from jaxdrift.models.diagnose.told import Told, numbers
+from jaxdrift.models.columns.bins import SLOTS
+from jaxdrift.models.columns.distances import Array, library_of, repeats
+from jaxdrift.models.columns.kind import (
+    QUOTES,
+    Kind,
+    Shares,
+    Summed,
+    Values,
+    emptied,
+    gains_in_errors,
+    total_variation,
+)
+from jaxdrift.models.columns.numbers import Numbers, summed
+from jaxdrift.report.findings import Finding
 
 BUCKETS = 4096  # that words are hashed into. Each word has one in two tables, which together tell it from the others.
 MOST_WORDS = 50_000  # that can be named: those seen last
 NAMED = 6
 WORD = r"[\p{Han}\p{Hiragana}\p{Katakana}]|\w{1,40}"  # scripts without spaces go by the character
-CLEAR = 3.5  # standard errors by which a word must have become more common
+CLEARLY_RISEN = 3.5  # standard errors by which a word must have become more common
 NEW = 4.0  # times its old share, from which a word is as good as a new category
+LENGTH_TOO = 0.2  # the effect from which the length is told beside the words
+WORDS = slice(SLOTS, SLOTS + 2 * BUCKETS)
 
 
-def _lengths(cells: pl.Series) -> np.ndarray:
+def lengths_of(cells: pl.Series) -> np.ndarray:
     lengths = cells.str.len_chars().cast(pl.Float64).to_numpy()
     return np.where(lengths > 0, lengths, np.nan)
 
@@ -32,97 +44,117 @@ def _buckets(words: list[str]) -> np.ndarray:
     return np.frombuffer(digests, "<u2").reshape(-1, 2).astype(int) % BUCKETS + [0, BUCKETS]
 
 
-@dataclasses.dataclass
-class Text(Column):
-    """Its sums are those of the length, and then for each bucket the texts that have a word in it."""
+def _of_length(sums: np.ndarray) -> np.ndarray:
+    return np.concatenate([sums[..., : WORDS.start], sums[..., WORDS.stop :]], axis=-1)
 
-    name: str
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Text(Kind):
+    """The sums are those of the length. Between its counts and its totals are the texts with a word in each bucket."""
+
     length: Numbers
-    words: dict[str, None] = dataclasses.field(default_factory=dict)  # only quoted, and no part of any sum
+
+    totals = Numbers.totals
+
+    @property
+    def slots(self) -> int:
+        return WORDS.stop
 
     @classmethod
-    def fit(cls, name: str, cells: pl.Series, window_rows: float) -> Self:
-        return cls(name, Numbers.fit(name, _lengths(cells), window_rows))
+    def blank(cls, slots: int) -> Self:
+        return cls.by_length(Numbers.blank())
 
-    def sums(self, rows: Rows) -> np.ndarray:
-        cells = rows.cells(self.name, pl.String)
-        words = cells.str.to_lowercase().str.extract_all(WORD).list.unique()
-        uses = (
-            pl.DataFrame({"place": rows.places, "word": words})
-            .explode("word", empty_as_null=True)
-            .drop_nulls()
+    @classmethod
+    def by_length(cls, length: Numbers) -> Self:
+        return cls(length.model, length.column, length)
+
+    def summarise(self, values: Values) -> Summed:
+        cells, tiles = values.cells.cast(pl.String), values.tiles
+        length = summed(self.length.binning, lengths_of(cells), values)
+        tile, place = np.nonzero(tiles.rows >= 0)
+        words = cells[tiles.rows[tile, place]].str.to_lowercase().str.extract_all(WORD).list.unique()
+        uses = pl.DataFrame({"cell": tiles.cell[tile], "text": words}).explode("text", empty_as_null=True)
+        uses = uses.drop_nulls().group_by("cell", "text").len()
+        cell = uses["cell"].to_numpy()
+        distinct = uses["text"].unique()
+        buckets = _buckets(distinct.to_list())[uses["text"].cast(pl.Enum(distinct)).to_physical().to_numpy()]
+        counts = np.zeros((len(tiles.keys), WORDS.stop), np.int32)
+        counts[:, : WORDS.start] = length.counts
+        np.add.at(
+            counts, (cell[:, None], WORDS.start + buckets), uses["len"].to_numpy().astype(np.int32)[:, None]
         )
-        distinct = uses["word"].unique().sort().to_list()
-        self.quote(distinct)
-        buckets = _buckets(distinct)[uses["word"].cast(pl.Enum(distinct)).to_physical().to_numpy()]
-        slots = uses["place"].to_numpy()[:, None] * 2 * BUCKETS + buckets
-        counts = np.bincount(slots.ravel(), minlength=rows.windows * 2 * BUCKETS).reshape(rows.windows, -1)
-        return np.hstack([self.length.sums_of(_lengths(cells), rows._replace(slots={})), counts])
+        quotes = uses.select("text", stream=values.streams[cell], window=tiles.windows[cell], priority=0)
+        return Summed(counts, length.totals, quotes=self.thinned(quotes.select(*QUOTES).cast(QUOTES), None))
 
-    def quotes(self) -> list[str]:
-        return list(self.words)
+    @staticmethod
+    def quotes_between(quotes: pl.DataFrame, first: int, stop: int) -> pl.DataFrame:
+        return quotes.filter(pl.col("window") >= first)
 
-    def quote(self, quotes: list[str]) -> None:
-        for word in quotes:
-            self.words.pop(word, None)
-            self.words[word] = None
-        for word in list(itertools.islice(self.words, max(len(self.words) - MOST_WORDS, 0))):
-            del self.words[word]
+    @staticmethod
+    def thinned(quotes: pl.DataFrame, is_wanted: np.ndarray | None) -> pl.DataFrame:
+        """Each word once, with the last window that had it."""
+        latest = quotes.group_by("stream", "text").agg(pl.max("window"), pl.max("priority")).select(*QUOTES)
+        if len(latest) <= MOST_WORDS:
+            return latest
+        latest = latest.sort("window", "text", descending=True)
+        return latest.filter(pl.int_range(pl.len()).over("stream") < MOST_WORDS)
 
-    def _of_length(self, sums: np.ndarray) -> np.ndarray:
-        return sums[..., : self.length.width]
+    @staticmethod
+    def bins(sums: Array) -> Array:
+        return sums[..., :SLOTS]
 
-    def _of_words(self, sums: np.ndarray) -> np.ndarray:
-        return sums[..., self.length.width :]
+    @classmethod
+    def distance(cls, before: Array, after: Array) -> Array:
+        words = repeats(after[..., WORDS], before[..., WORDS])
+        return library_of(words).maximum(words, Numbers.distance(before, after))
 
-    def counts(self, sums: np.ndarray) -> np.ndarray:
-        return self.length.counts(self._of_length(sums))
+    @classmethod
+    def effect(cls, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        return np.maximum(
+            Numbers.effect(before, after), total_variation(before[..., WORDS], after[..., WORDS])
+        )
 
-    def distance(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-        words = repeats(self._of_words(after), self._of_words(before))
-        return np.maximum(words, super().distance(before, after))
-
-    def _effects(self, before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of the length and of the words."""
-        length = self.length.effect(self._of_length(before), self._of_length(after))
-        return length, total_variation(self._of_words(before), self._of_words(after))
-
-    def effect(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-        return np.maximum(*self._effects(before, after))
-
-    def evidence(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    @classmethod
+    def evidence(cls, before: np.ndarray, after: np.ndarray) -> np.ndarray:
         """A few windows show the words' effect too faintly to date it."""
-        return self.distance(before, after)
+        return np.asarray(cls.distance(cls.possible(before), cls.possible(after)))
 
-    def _risen(self, before: np.ndarray, after: np.ndarray) -> dict[str, tuple[float, float]]:
+    def means(self, streams: np.ndarray, sums: np.ndarray) -> np.ndarray:
+        return self.length.means(streams, _of_length(sums))
+
+    def _risen(self, before: np.ndarray, after: np.ndarray, quotes: pl.DataFrame) -> Shares:
         """The words that have most clearly become more common, with the share of texts that have each."""
-        words = sorted(self.words)
+        words = quotes["text"].unique().sort().to_list()
         buckets = _buckets(words)
-        sizes = [max(self.size(side), 1) for side in (before, after)]
         # Other words may share one of its buckets, so the smaller count is nearer to a word's own.
-        first, second = (self._of_words(side)[buckets].min(axis=1) for side in (before, after))
-        evidence = gains_in_errors(self._of_words(before), self._of_words(after))[buckets].min(axis=1)
+        first, second = (
+            side[WORDS][buckets].min(axis=1) / max(self.size(side), 1) for side in (before, after)
+        )
+        evidence = gains_in_errors(before[WORDS], after[WORDS])[buckets].min(axis=1)
         best = np.argsort(-evidence, kind="stable")[:NAMED]
         return {
-            words[at]: (first[at] / sizes[0], second[at] / sizes[1]) for at in best if evidence[at] > CLEAR
+            words[at]: (float(first[at]), float(second[at])) for at in best if evidence[at] > CLEARLY_RISEN
         }
 
-    def describe(self, before: np.ndarray, after: np.ndarray) -> Told:
-        of_length, of_words = self._effects(before, after)
-        if told := emptied(self.counts(before), self.counts(after), max(of_length, of_words) / 2, "empty"):
-            return told
-        lengths = numbers(
-            "mean length", *(self.length.mean(self._of_length(side)) for side in (before, after))
-        )
-        risen = self._risen(before, after)
+    def describe(self, before: np.ndarray, after: np.ndarray, quotes: pl.DataFrame) -> Finding:
+        if finding := emptied(
+            self.bins(before), self.bins(after), float(self.effect(before, after)) / 2, "empty"
+        ):
+            return finding
+        length = Finding("length", self.length.mean(_of_length(before)), self.length.mean(_of_length(after)))
+        risen = self._risen(before, after, quotes)
         if not risen:
-            return lengths
-        words = "words that became common: " + ", ".join(f"`{word}`" for word in risen)
-        also = f"; {lengths.description}" * bool(of_length > 0.2)
-        is_new = any(second > NEW * first for first, second in risen.values())
-        return Told(words + also, *next(iter(risen.values())), urgent=is_new)
+            return length
+        return Finding(
+            "words",
+            *next(iter(risen.values())),
+            names=tuple(risen),
+            urgent=any(second > NEW * first for first, second in risen.values()),
+            also=length if Numbers.effect(before, after) > LENGTH_TOO else None,
+        )
 
-    def distribution(self, before: np.ndarray, after: np.ndarray) -> dict[str, tuple[float, float]]:
-        if self.describe(before, after).description.startswith("words"):
-            return self._risen(before, after)
-        return self.length.distribution(self._of_length(before), self._of_length(after))
+    def distribution(self, before: np.ndarray, after: np.ndarray, quotes: pl.DataFrame) -> Shares:
+        if self.describe(before, after, quotes).what == "words":
+            return self._risen(before, after, quotes)
+        return self.length.distribution(before, after, quotes)

@@ -1,15 +1,18 @@
-"""A column of vectors, such as embeddings, watched along a few random directions."""
+"""Columns of vectors, such as embeddings, watched along a few random directions."""
 
 import dataclasses
 from typing import Self
 
+import jax
 import numpy as np
 import polars as pl
 
-from jaxdrift.models.columns.distances import chi_square, standardized
-from jaxdrift.models.columns.kind import Column, Rows, emptied
-from jaxdrift.models.columns.numbers import Numbers
-from jaxdrift.models.diagnose.told import Told
+from jaxdrift._core import trees
+from jaxdrift.models.columns.bins import SLOTS, Bins, fit_bins
+from jaxdrift.models.columns.distances import Array, chi_square, standardized
+from jaxdrift.models.columns.kind import Kind, Shares, Summed, Values, emptied, named, no_streams, proportions
+from jaxdrift.models.columns.numbers import Numbers, summed
+from jaxdrift.report.findings import Finding, plain
 
 PROJECTIONS = 16
 
@@ -20,45 +23,68 @@ def directions_of(width: int) -> np.ndarray:
 
 def projected(cells: pl.Series) -> np.ndarray:
     """(directions, rows), with NaN for an empty cell."""
+    if not cells.count():
+        return np.full((PROJECTIONS, len(cells)), np.nan)
     vectors = cells.to_numpy()
     return np.where(cells.is_null().to_numpy(), np.nan, directions_of(vectors.shape[1]) @ vectors.T)
 
 
-@dataclasses.dataclass
-class Vectors(Column):
-    """Its sums are those of each projection in turn."""
+def _by_direction(sums: Array) -> Array:
+    return sums[..., : PROJECTIONS * SLOTS].reshape(*sums.shape[:-1], PROJECTIONS, SLOTS)
 
-    name: str
-    parts: list[Numbers]
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Vectors(Kind):
+    """The sums are the counts of each projection in turn, as for numbers."""
+
+    binning: Bins  # with an axis of directions after that of streams
+
+    @property
+    def slots(self) -> int:
+        return PROJECTIONS * SLOTS
 
     @classmethod
-    def fit(cls, name: str, values: np.ndarray, window_rows: float) -> Self:
-        """`values` are projected."""
-        return cls(name, [Numbers.fit(name, each, window_rows) for each in values])
+    def blank(cls, slots: int) -> Self:
+        return cls.fit(no_streams()[0], "", np.zeros((PROJECTIONS, 0, 1)), np.zeros(0))
 
-    def sums(self, rows: Rows) -> np.ndarray:
-        cells = rows.cells(self.name, pl.Array(pl.Float64, 1))
-        own = rows._replace(slots={})
-        return np.hstack(
-            [part.sums_of(each, own) for part, each in zip(self.parts, projected(cells), strict=True)]
+    @classmethod
+    def fit(cls, models: np.ndarray, column: str, values: np.ndarray, window_rows: np.ndarray) -> Self:
+        """`values` are projected: (directions, streams, rows)."""
+        parts = [fit_bins(each, window_rows)[0] for each in values]
+        return cls(*named(models, column), jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *parts))
+
+    def summarise(self, values: Values) -> Summed:
+        counts = [
+            summed(trees.select(self.binning, (slice(None), direction)), numbers, values).counts
+            for direction, numbers in enumerate(projected(values.cells))
+        ]
+        return Summed(np.hstack(counts), np.zeros((len(values.streams), 0)))
+
+    @staticmethod
+    def bins(sums: Array) -> Array:
+        return sums[..., :SLOTS]
+
+    @classmethod
+    def distance(cls, before: Array, after: Array) -> Array:
+        moments = chi_square(_by_direction(after), _by_direction(before))
+        return standardized(*(moment.sum(axis=-1) for moment in moments))
+
+    @classmethod
+    def effect(cls, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        return Numbers.effect(np.asarray(_by_direction(before)), np.asarray(_by_direction(after))).mean(
+            axis=-1
         )
 
-    def _pairs(self, before: np.ndarray, after: np.ndarray) -> list[tuple[Numbers, np.ndarray, np.ndarray]]:
-        cuts = np.cumsum([part.width for part in self.parts[:-1]])
-        return list(
-            zip(self.parts, np.split(before, cuts, axis=-1), np.split(after, cuts, axis=-1), strict=True)
-        )
+    def describe(self, before: np.ndarray, after: np.ndarray, quotes: pl.DataFrame) -> Finding:
+        finding = emptied(self.bins(before), self.bins(after), float(self.effect(before, after)) / 2)
+        return finding or Finding("vectors")
 
-    def counts(self, sums: np.ndarray) -> np.ndarray:
-        return sums[..., : self.parts[0].width - 1]
-
-    def distance(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-        moments = [chi_square(part.counts(b), part.counts(a)) for part, a, b in self._pairs(before, after)]
-        return standardized(*np.sum(moments, axis=0))
-
-    def effect(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-        return np.mean([part.effect(a, b) for part, a, b in self._pairs(before, after)], axis=0)
-
-    def describe(self, before: np.ndarray, after: np.ndarray) -> Told:
-        told = emptied(self.counts(before), self.counts(after), float(self.effect(before, after)) / 2)
-        return told or Told("the vectors have moved")
+    def distribution(self, before: np.ndarray, after: np.ndarray, quotes: pl.DataFrame) -> Shares:
+        """Along the direction in which they have moved most."""
+        first, second = (proportions(np.asarray(_by_direction(side))) for side in (before, after))
+        direction = int(Numbers.effect(first, second).argmax())
+        edges = self.binning.edges[direction]
+        edges = edges[np.isfinite(edges)]
+        names = ["(missing)", *(f"≤ {plain(edge)}" for edge in edges), f"> {plain(edges[-1])}"]
+        return dict(zip(names, zip(first[direction], second[direction], strict=True), strict=False))

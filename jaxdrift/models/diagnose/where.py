@@ -6,8 +6,9 @@ import numpy as np
 
 from jaxdrift.explanation.conditions import Condition
 from jaxdrift.explanation.segments import LEVEL, Segment, find_segments
-from jaxdrift.models.diagnose.told import numbers, shares
-from jaxdrift.models.model import Model
+from jaxdrift.models.state import State
+from jaxdrift.models.table import keys_of
+from jaxdrift.report.findings import Where
 
 CHANCE = 0.02  # the highest p-value of a segment that is named
 MOSTLY = 0.5  # the least part of the rise that it explains
@@ -15,10 +16,10 @@ LARGEST = 0.9  # share of the rows. A segment that holds nearly all says nothing
 FEWEST = 30  # sampled rows on each side
 
 
-@functools.lru_cache(64)  # a change is told again and again, and its rows soon stop changing
+@functools.lru_cache(256)  # a change is told again and again, and its rows soon stop changing
 def _best(conditions: tuple[Condition, ...], codes: bytes, after: bytes, losses: bytes) -> Segment | None:
     sides = np.frombuffer(after, bool)
-    table = np.frombuffer(codes, np.int16).reshape(len(sides), -1)
+    table = np.frombuffer(codes, np.uint8).reshape(len(sides), -1).astype(np.int16)
     values = np.frombuffer(losses, np.float32).astype(float)
     found = find_segments(table, list(conditions), sides, values, hopeless=LEVEL)
     standing = (
@@ -31,27 +32,45 @@ def _best(conditions: tuple[Condition, ...], codes: bytes, after: bytes, losses:
     return next(standing, None)
 
 
-def segment_of(
-    model: Model, before: np.ndarray, after: np.ndarray, regressor: bool
-) -> tuple[str, str] | None:
-    """The segment that stands out between two sets of windows, and some words on it."""
-    sample = model.sample
-    windows, losses = sample.windows[: len(sample.codes)], sample.losses[: len(sample.codes), int(regressor)]
-    sides = [np.isin(windows, each) & np.isfinite(losses) for each in (before, after)]
-    conditions = tuple(
-        Condition(column, *each)
-        for column, metric in enumerate(model.features())
-        for each in metric.conditions()
-    )
-    if min(side.sum() for side in sides) < FEWEST or not conditions:
+def _conditions(state: State, model: int) -> tuple[Condition, ...]:
+    found = [
+        Condition(int(group.uses.searched[stream]), *each)
+        for group in state.groups.values()
+        for stream in np.flatnonzero((group.kind.model == model) & (group.uses.searched >= 0))
+        for each in group.kind.of(stream).conditions()
+    ]
+    return tuple(sorted(found, key=lambda condition: condition[0]))
+
+
+def _rows_of(state: State, model: int, windows: np.ndarray) -> np.ndarray:
+    """The places in the sample of some windows of one model."""
+    starts, stops = (
+        np.searchsorted(state.sample.keys, keys_of(windows, model), side) for side in ("left", "right")
+    )  # type: ignore[call-overload]
+    sizes = stops - starts
+    return np.arange(sizes.sum()) + np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
+
+
+def where_it_rose(
+    state: State, model: int, before: np.ndarray, after: np.ndarray, regressor: bool
+) -> Where | None:
+    """The segment that stands out between two sets of windows."""
+    sample, conditions = state.sample, _conditions(state, model)
+    sides = [_rows_of(state, model, windows) for windows in (before, after)]
+    sides = [
+        rows[(sample.wrong[rows] >= 0) & (np.isfinite(sample.gap[rows]) | (not regressor))] for rows in sides
+    ]
+    if min(map(len, sides)) < FEWEST or not conditions:
         return None
-    rows = sides[0] | sides[1]
-    found = _best(conditions, sample.codes[rows].tobytes(), sides[1][rows].tobytes(), losses[rows].tobytes())
+    rows = np.concatenate(sides)
+    losses = (sample.gap if regressor else sample.wrong)[rows].astype(np.float32)
+    codes = sample.codes[rows, : conditions[-1][0] + 1]
+    found = _best(
+        conditions, codes.tobytes(), (np.arange(len(rows)) >= len(sides[0])).tobytes(), losses.tobytes()
+    )
     if found is None or found.after is None:
         return None
-    tell = numbers if regressor else shares
-    if found.kind == "rate" and found.before is not None:
-        figures = f"{tell('', found.before, found.after).description}, on {found.share_after:.0%} of rows"
-    else:
-        figures = f"{shares('', found.share_before, found.share_after).description} of rows"
-    return found.segment, f", mostly where {found.segment}:{figures}"
+    figures = (
+        (found.before, found.after) if found.kind == "rate" and found.before is not None else (None, None)
+    )
+    return Where(found.segment, *figures, found.share_before, found.share_after)

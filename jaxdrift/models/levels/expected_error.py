@@ -7,35 +7,15 @@ performance estimation. It follows a change in the inputs, and is blind to a cha
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import isotonic_regression
 
-from jaxdrift.models.columns.bins import bins_of
-from jaxdrift.models.diagnose.told import WORSE, Told, shares
-from jaxdrift.models.levels.balanced_error import class_counts
-from jaxdrift.models.levels.level import Level, Outcomes, Record, Series, Tally, means, ratio
+from jaxdrift.models.levels.outcomes import BINS
+from jaxdrift.models.levels.record import Record, once_for_each_record
+from jaxdrift.models.levels.series import Level, Series, Sides, means, ratio
+from jaxdrift.models.table import sum_by
+from jaxdrift.report.findings import Finding
 
-# The score's percentiles that are edges of its bins. They are closer at the ends, where a rare class lies.
-PERCENTILES = [1, 2, 3, *range(5, 100, 5), 97, 98, 99]
-BINS = len(PERCENTILES) + 1
 FEWEST_LABELS = 100  # in the reference
-
-
-def score_tallies(outcomes: Outcomes, quantiles: np.ndarray) -> dict[str, Tally]:
-    """Counts by the score's bin, first where the model's first class is predicted and then where another is."""
-    scored = np.isfinite(outcomes.score)
-    slots = bins_of(quantiles[PERCENTILES], outcomes.score) + BINS * (outcomes.predicted_class != 0)
-    sign = outcomes.labelled * scored
-    amounts = {
-        "scores": outcomes.predicted & scored,
-        "score labels": sign,
-        "score misses": sign * outcomes.wrong,
-    }
-    return {name: Tally(each, slots, 2 * BINS) for name, each in amounts.items()}
-
-
-def by_score(record: Record, name: str) -> np.ndarray:
-    """(windows, 2, bins)"""
-    return record.wide(name, 2 * BINS).reshape(-1, 2, BINS)
+AS_GOOD = 1.02  # a ratio of Brier scores. A model that always predicts one class fits both readings of its score alike.
 
 
 def other_class(labels: np.ndarray, misses: np.ndarray) -> np.ndarray:
@@ -43,73 +23,86 @@ def other_class(labels: np.ndarray, misses: np.ndarray) -> np.ndarray:
     return misses[..., 0, :] + labels[..., 1, :] - misses[..., 1, :]
 
 
+def isotonic(hits: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The rising rates (models, bins) that fit best: the greatest over starts of the least over ends of a run's rate.
+
+    An empty bin lies halfway between its neighbours.
+    """
+    hits, rows = (np.pad(each.cumsum(axis=1), ((0, 0), (1, 0))) for each in (hits, rows))
+    sizes = rows[:, None, 1:] - rows[:, :-1, None]  # (models, start, end)
+    rates = (hits[:, None, 1:] - hits[:, :-1, None]) / np.where(sizes > 0, sizes, np.nan)
+    least = np.fmin.accumulate(rates[..., ::-1], axis=2)[..., ::-1]
+    fit = np.fmax.reduce(np.where(np.tri(BINS, dtype=bool).T, least, np.nan), axis=1)
+    fit = np.where(np.diff(rows) > 0, fit, np.nan)
+    below, above = np.fmax.accumulate(fit, axis=1), np.fmin.accumulate(fit[:, ::-1], axis=1)[:, ::-1]
+    return np.nan_to_num((np.fmin(below, above) + np.fmax(below, above)) / 2)
+
+
 def _monotone(hits: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """The chance of a hit in each bin, rising or falling with the score, whichever fits better."""
-    held = np.flatnonzero(rows)
-    rates = hits[held] / rows[held]
-    fits = [isotonic_regression(rates, weights=rows[held], increasing=way).x for way in (True, False)]
-    best = min(fits, key=lambda fit: (rows[held] * (fit - rates) ** 2).sum())
-    return np.interp(np.arange(BINS), held, best)
+    fits = np.array([isotonic(hits, rows), isotonic(hits[:, ::-1], rows[:, ::-1])[:, ::-1]])
+    rising, falling = (rows * fits**2 - 2 * hits * fits).sum(axis=2)
+    return np.where((rising <= falling)[:, None], *fits)
 
 
 class Calibration(NamedTuple):
-    chances: np.ndarray  # (2, bins), of a miss
-    binary: bool  # whether the score is that of one class of two, and not the confidence in the predicted one
+    """For each model."""
+
+    known: np.ndarray  # whether its reference is closed, and has labels enough
+    chances: np.ndarray  # (models, 2, bins), of a miss
+    binary: (
+        np.ndarray
+    )  # whether the score is that of one class of two, and not the confidence in the predicted one
 
 
-def calibration(record: Record) -> Calibration | None:
-    """From the labels of the reference, once its windows are closed."""
-    labels, misses = by_score(record, "score labels"), by_score(record, "score misses")
-    labelled = labels.any(axis=(1, 2))
-    reference = record.reference(record.shut & (labelled.cumsum() > 0))
-    labels, misses = labels[reference].sum(axis=0), misses[reference].sum(axis=0)
-    if labels.sum() < FEWEST_LABELS or not (record.shut & ~reference)[labelled.argmax() :].any():
-        return None
-    if record.is_regressor:
-        return None
+@once_for_each_record
+def calibration(record: Record) -> Calibration:
+    scores = record.scores
+    is_labelled = record.shut & scores[:, 1].any(axis=(1, 2))
+    reference = record.reference(is_labelled)
+    sums = record.by_model(scores.reshape(len(scores), 6 * BINS), reference).reshape(-1, 3, 2, BINS)
+    labels, misses = sums[:, 1], sums[:, 2]
+    is_closed = record.reference_end(is_labelled) <= record.closed
+    known = (labels.sum(axis=(1, 2)) >= FEWEST_LABELS) & is_closed & ~record.is_regressor
 
-    def brier(chances: np.ndarray) -> float:
-        return float((misses * (1 - chances) ** 2 + (labels - misses) * chances**2).sum())
+    def brier(chances: np.ndarray) -> np.ndarray:
+        return (misses * (1 - chances) ** 2 + (labels - misses) * chances**2).sum(axis=(1, 2))
 
-    confidence = np.tile(_monotone(misses.sum(axis=0), labels.sum(axis=0)), (2, 1))
-    second = _monotone(other_class(labels, misses), labels.sum(axis=0))
-    probability = np.array([second, 1 - second])
-    two_classes = class_counts(record)[0][reference].any(axis=0).sum() <= 2
-    # A model that always predicts one class fits both alike.
-    binary = bool(two_classes and brier(probability) <= 1.02 * brier(confidence))
-    return Calibration(probability if binary else confidence, binary)
+    confidence = np.repeat(_monotone(misses.sum(axis=1), labels.sum(axis=1))[:, None], 2, axis=1)
+    second = _monotone(other_class(labels, misses), labels.sum(axis=1))
+    probability = np.stack([second, 1 - second], axis=1)
+    classes = sum_by(record.class_model, record.by_class(record.classes.labels, reference) > 0, record.count)
+    binary = (classes <= 2) & (brier(probability) <= AS_GOOD * brier(confidence))
+    return Calibration(known, np.where(binary[:, None, None], probability, confidence), binary)
 
 
-class Expected(NamedTuple):
-    """Sums for each window."""
-
-    errors: np.ndarray
-    squares: np.ndarray
-    rows: np.ndarray
-
-
-def expected_errors(record: Record) -> Expected | None:
+@once_for_each_record
+def expected_errors(record: Record) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each window's sum of the chances of a miss, of their squares, and of its rows. All 0 where that is not known."""
     fitted = calibration(record)
-    if fitted is None:
-        return None
-    scores = by_score(record, "scores")
-    return Expected(*((scores * fitted.chances**power).sum(axis=(1, 2)) for power in (1, 2, 0)))
+    chances, counts = (
+        fitted.chances[record.model],
+        record.scores[:, 0] * fitted.known[record.model, None, None],
+    )
+    errors = counts * chances
+    return (
+        errors.sum(axis=(1, 2)),
+        np.einsum("rcb,rcb->r", errors, chances),
+        counts.sum(axis=(1, 2), dtype=float),
+    )
 
 
-class ExpectedError(Level):
-    name = "[expected error]"
-
-    def series(self, record: Record) -> Series | None:
-        expected = expected_errors(record)
-        return None if expected is None else means(record, record.shut, *expected)
-
-    def describe(self, record: Record, before: np.ndarray, after: np.ndarray) -> tuple[Told, float]:
-        errors, _, rows = expected_errors(record) or Expected(*np.zeros((3, len(before))))
-        first, second = (ratio(errors, rows, mask & record.shut) for mask in (before, after))
-        # Fewer errors may only mean that the model has stopped flagging anything, so a fall gets no verdict.
-        return shares("expected error", first, second).followed_by(WORSE * (second > first)), abs(
-            second - first
-        )
+def _series(record: Record) -> Series:
+    return means(record, record.shut, expected_errors(record), record.closed)
 
 
-EXPECTED_ERROR = ExpectedError()
+def _describe(record: Record, series: Series, sides: Sides) -> Finding:
+    errors, _, rows = expected_errors(record)
+    first, second = (ratio(errors, rows, mask) for mask in sides.masks(record, record.shut))
+    # Fewer errors may only mean that the model has stopped flagging anything, so a fall gets no verdict.
+    return Finding(
+        "expected error", first, second, abs(second - first), worse=True if second > first else None
+    )
+
+
+EXPECTED_ERROR = Level("[expected error]", _series, _describe, waits_for_labels=False)

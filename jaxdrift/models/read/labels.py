@@ -1,6 +1,6 @@
 """Joining labels to their predictions, in whichever order they come."""
 
-import dataclasses
+from typing import NamedTuple
 
 import polars as pl
 
@@ -17,10 +17,8 @@ LABELS = {
     "text_label": pl.String,
 }
 PREDICTIONS = LABELS | {
-    "model": pl.Int32,
-    "row_number": pl.Int64,
-    "window": pl.Int64,
-    "time": pl.Float64,  # of the window
+    "key": pl.Int64,  # of its window and its model
+    "priority": pl.UInt32,  # by which the sample knows it
     "number": pl.Float64,
     "text": pl.String,
     "score": pl.Float64,
@@ -49,6 +47,13 @@ def is_right() -> pl.Expr:
     """Whether a prediction equals its label."""
     same_number = pl.col("number").eq_missing(pl.col("number_label"))
     return same_number & pl.col("text").eq_missing(pl.col("text_label"))
+
+
+def decided(rows: pl.DataFrame, from_score: bool) -> pl.DataFrame:
+    """`rows` with the prediction as it came in `raw`. A probability `from_score` predicts 1 if over a half."""
+    number = pl.col("number")
+    rounded = pl.when(number.is_between(0, 1)).then((number > 0.5).cast(pl.Float64)).otherwise(number)
+    return rows.with_columns(raw=number, number=rounded if from_score else number)
 
 
 def class_of(suffix: str = "") -> pl.Expr:
@@ -87,72 +92,90 @@ def keyed(labels: pl.DataFrame) -> pl.DataFrame:
     return labels.with_columns(by_time=pl.lit(differ))
 
 
-@dataclasses.dataclass
-class Joiner:
+def labels_among(rows: pl.DataFrame) -> pl.DataFrame:
+    """The labels that some rows of the log bring, as `keyed` gives them."""
+    labels = rows.select(*LABELS).filter(is_known("_label"), pl.col("id").is_not_null())
+    return labels.with_columns(by_time=pl.col("at").is_not_null() & pl.col("id").is_duplicated())
+
+
+class Joined(NamedTuple):
+    joiner: "Joiner"
+    changed: pl.DataFrame  # the predictions that gain a label (`sign` is 1) or lose their old one (-1)
+    spare: pl.DataFrame  # the labels that match nothing
+
+
+class Joiner(NamedTuple):
     """Predictions that may yet get a label or a corrected one, and labels that have no prediction yet."""
 
-    predictions: pl.DataFrame = dataclasses.field(default_factory=lambda: pl.DataFrame(schema=PREDICTIONS))
-    labels: pl.DataFrame = dataclasses.field(default_factory=lambda: keyed(pl.DataFrame(schema=LABELS)))
+    predictions: pl.DataFrame
+    labels: pl.DataFrame
     forgotten_predictions: int = 0
     forgotten_labels: int = 0
+
+    @classmethod
+    def blank(cls) -> "Joiner":
+        return cls(pl.DataFrame(schema=PREDICTIONS), keyed(pl.DataFrame(schema=LABELS)))
 
     @property
     def waiting(self) -> int:
         return int(self.predictions.select((~is_known("_label")).sum()).item())
 
-    def add(self, predictions: pl.DataFrame) -> None:
-        own = predictions.filter(is_known(), pl.col("id").is_not_null()).select(self.predictions.columns)
-        self.predictions = pl.concat([self.predictions, own])
+    @property
+    def unmatched(self) -> int:
+        return len(self.labels) + self.forgotten_labels
+
+    def with_predictions(self, rows: pl.DataFrame) -> "Joiner":
+        own = rows.filter(is_known(), pl.col("id").is_not_null()).select(*PREDICTIONS)
+        return self._replace(predictions=pl.concat([self.predictions, own]))
 
     def _pairs(self, labels: pl.DataFrame) -> pl.DataFrame:
         """The `row` of each prediction that one of `labels` is for, with that `label`.
 
-        That is the prediction with its id and its time; or else all with its id that wait; or else the only one with
-        its id, whose label it corrects. A label with no `name` is for every model.
+        That is the prediction with its id and its time; or else all with its id that wait, or that have this very
+        label; or else the only one with its id, whose label it corrects. A label with no `name` is for every model.
         """
         own = self.predictions.with_row_index("row").filter(pl.col("id").is_in(labels["id"].implode()))
-        own = own.select(
-            "row", "id", "at", owner="name", open=~is_known("_label") | pl.struct("name", "id").is_unique()
-        )
+        is_open = ~is_known("_label") | pl.struct("name", "id").is_unique()
+        own = own.select("row", "id", "at", owner="name", open=is_open, held=pl.struct(_LABEL))
         fits = pl.col("name").is_null() | (pl.col("name") == pl.col("owner"))
         timed = own.join(labels, ["id", "at"]).filter(fits)
         rest = labels.filter(~pl.col("by_time"), ~pl.col("label").is_in(timed["label"].implode()))
-        by_id = own.filter("open", ~pl.col("row").is_in(timed["row"].implode())).join(rest, "id").filter(fits)
-        return pl.concat([pairs.select("row", "label", *_LABEL) for pairs in (timed, by_id)]).sort(
-            "label", "row"
-        )
+        by_id = own.filter(~pl.col("row").is_in(timed["row"].implode())).join(rest, "id")
+        by_id = by_id.filter(fits, pl.col("open") | pl.col("held").eq_missing(pl.struct(_LABEL)))
+        pairs = pl.concat([each.select("row", "label", *_LABEL) for each in (timed, by_id)])
+        return pairs.sort("label", "row")
 
-    def join(self, labels: pl.DataFrame, check: bool) -> tuple[pl.DataFrame, pl.DataFrame]:
-        """The predictions that gain a label (`labelled` is 1) or lose their old one (-1), and the labels that are left.
-
-        `labels` are as `keyed` gives them. With `check`, their codes may be refused, and then nothing changes.
-        """
+    def join(self, labels: pl.DataFrame, check: bool) -> Joined:
+        """`labels` are as `keyed` gives them. With `check`, their codes may be refused."""
         labels = labels.with_row_index("label")
         pairs = self._pairs(labels)
         spare = labels.filter(~pl.col("label").is_in(pairs["label"].implode())).drop("label")
-        pairs = pairs.unique("row", keep="last", maintain_order=True)
+        pairs = pairs.unique("row", keep="last", maintain_order=True).sort("row")
         old = self.predictions[pairs["row"]]
         new = old.with_columns(pairs[_LABEL])
         if check:
             check_codes(new)
         differs = old[_LABEL].to_struct().ne_missing(new[_LABEL].to_struct())
+        predictions = self.predictions
         if differs.any():
-            self.predictions = self.predictions.with_columns(
-                self.predictions[name].scatter(*pairs.sort("row")["row", name]) for name in _LABEL
+            predictions = predictions.with_columns(
+                predictions[name].clone().scatter(pairs["row"], pairs[name]) for name in _LABEL
             )
-        withdrawn = old.filter(differs).filter(is_known("_label")).with_columns(labelled=-1)
-        return pl.concat([withdrawn, new.filter(differs).with_columns(labelled=1)]), spare
+        withdrawn = old.filter(differs).filter(is_known("_label")).with_columns(sign=-1)
+        changed = pl.concat([withdrawn, new.filter(differs).with_columns(sign=1)])
+        return Joined(self._replace(predictions=predictions), changed, spare)
 
-    def trim_predictions(self) -> None:
-        """Those that have a label go first, and then the oldest."""
+    def trimmed(self) -> "Joiner":
+        """The predictions that have a label go first, and then the oldest."""
         excess = len(self.predictions) - MOST_WAITING
-        if excess > 0:
-            ordered = self.predictions.sort(~is_known("_label"), "window", maintain_order=True)
-            self.forgotten_predictions += len(ordered.head(excess).filter(~is_known("_label")))
-            self.predictions = ordered.tail(MOST_WAITING)
+        if excess <= 0:
+            return self
+        ordered = self.predictions.sort(~is_known("_label"), "key", maintain_order=True)
+        forgotten = self.forgotten_predictions + len(ordered.head(excess).filter(~is_known("_label")))
+        return self._replace(predictions=ordered.tail(MOST_WAITING), forgotten_predictions=forgotten)
 
-    def keep(self, labels: pl.DataFrame) -> None:
-        """Hold `labels` for predictions that may yet come."""
+    def keeping(self, labels: pl.DataFrame) -> "Joiner":
+        """With `labels` held for predictions that may yet come."""
         labels = labels.unique(["name", "id", "at"], keep="last", maintain_order=True)
-        self.forgotten_labels += max(len(labels) - MOST_WAITING, 0)
-        self.labels = labels.tail(MOST_WAITING)
+        forgotten = self.forgotten_labels + max(len(labels) - MOST_WAITING, 0)
+        return self._replace(labels=labels.tail(MOST_WAITING), forgotten_labels=forgotten)

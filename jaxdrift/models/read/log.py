@@ -2,10 +2,11 @@
 
 import contextlib
 import dataclasses
+import json
 import os
 import re
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -13,6 +14,7 @@ import polars as pl
 from jaxdrift.baseline.calendar import local
 from jaxdrift.models.options import ModelOptions
 from jaxdrift.models.read.labels import as_outputs
+from jaxdrift.report import notes as words
 from jaxdrift.tables.blocks import as_times
 from jaxdrift.tables.options import Options
 from jaxdrift.tables.reader import Source
@@ -22,7 +24,7 @@ from jaxdrift.tables.sources import source_of
 from jaxdrift.tables.table import Table
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(frozen=True)
 class LogColumn:
     name: str
     kind: str  # "number", "category", "text" or "vector"
@@ -36,19 +38,29 @@ class LogColumn:
         )
 
 
-class Piece(NamedTuple):
-    """Rows as they came."""
+def stored_name(column: str) -> str:
+    """Of a watched column among a frame of rows. It is in quotes, so it is none of the frame's own."""
+    return json.dumps(column)
 
-    frame: pl.DataFrame  # the columns that are watched
-    outcomes: pl.DataFrame  # each row's model `name`, `id`, time `at`, prediction, score and label
-    times: np.ndarray | None
-    time_kind: str | None
 
-    def local_times(self, options: ModelOptions) -> tuple[np.ndarray | None, str | None]:
-        """The times on the clock that windows follow, and their kind."""
-        if self.times is not None and options.timezone is not None and self.time_kind == "utc":
-            return local(self.times, self.time_kind, options.timezone), "datetime"
-        return self.times, "number" if self.time_kind == "integer" else self.time_kind
+def is_watched(name: str) -> bool:
+    """Whether `name` is a `stored_name`."""
+    return name.startswith('"')
+
+
+def times_of(table: Table, options: ModelOptions) -> tuple[np.ndarray | None, str | None]:
+    """The rows' times on the clock that windows follow, and their kind."""
+    if not table.time:
+        return None, None
+    times, kind = as_times(table.frame.get_column(table.time))
+    if options.timezone is not None and kind == "utc":
+        return local(times, kind, options.timezone), "datetime"
+    return times, "number" if kind == "integer" else kind
+
+
+def names_of(table: Table, options: ModelOptions) -> pl.Series:
+    """Each row's model."""
+    return _cells(table.frame, options.model, pl.String).fill_null("")
 
 
 def _cells(frame: pl.DataFrame, name: str | None, dtype: Any) -> pl.Series:
@@ -76,20 +88,22 @@ def _scores(frame: pl.DataFrame, names: list[str]) -> tuple[pl.Series, pl.Series
         table = frame.get_column(names[0]).to_numpy()
         classes = list(map(str, range(table.shape[1])))
     else:
-        if words := [name for name in names if frame.schema[name] != pl.Float64]:
-            raise ValueError(f"score: the column {words[0]!r} must hold probabilities")
+        if texts := [name for name in names if frame.schema[name] != pl.Float64]:
+            raise ValueError(f"score: the column {texts[0]!r} must hold probabilities")
         table = np.column_stack([frame.get_column(name).to_numpy() for name in names])
         prefix = re.sub(r"[^\W_]*$", "", os.path.commonprefix(names))  # noqa: RUF071 (they are not paths)
         classes = [name.removeprefix(prefix) for name in names]
     score = pl.Series(table[:, -1] if table.shape[1] <= 2 else table.max(axis=1), nan_to_null=True)
-    return score, pl.Series(classes).gather(table.argmax(axis=1)).set(score.is_null(), None) if table.shape[
-        1
-    ] > 1 else None
+    if table.shape[1] == 1:
+        return score, None
+    return score, pl.Series(classes).gather(table.argmax(axis=1)).set(score.is_null(), None)
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(frozen=True)
 class LogReader:
-    columns: list[LogColumn] = dataclasses.field(default_factory=list)
+    """What earlier rows have settled about a log's columns."""
+
+    columns: tuple[LogColumn, ...] = ()
     stored: dict[str, Any] = dataclasses.field(default_factory=lambda: {"counters": [], "left_out": {}})
 
     def open(self, log: Any, options: ModelOptions, reading: Options) -> Source:
@@ -115,6 +129,7 @@ class LogReader:
             stream=(options.model,) if options.model else (),
             value=(),
             exclude=tuple(options.exclude),
+            numeric=tuple(each.name for each in self.columns if each.kind == "number"),
             category=(*texts, *([options.id] if options.id else [])),
             required=tuple(required),
             optional=(*(name for _, name in options.named), *(options.features or ())),
@@ -136,38 +151,39 @@ class LogReader:
             )
         return source
 
-    def pieces(self, source: Source, options: ModelOptions) -> Iterator[Piece]:
-        for table in source.pieces(by_time=True):
-            yield self.piece(table, options)
-        self.note_roles(source)
-
-    def piece(self, table: Table, options: ModelOptions) -> Piece:
-        frame = table.frame
-        times, kind = as_times(frame.get_column(table.time)) if table.time else (None, None)
-        scores = _score_columns(frame.columns, options)
-        outcomes = _outcomes(frame, options, scores, times)
-        self.add_columns(_columns_of(table, options, scores, {column.name for column in self.columns}))
-        watched = [
-            frame.get_column(each.name) for each in self.columns if _cells(frame, each.name, pl.Null).count()
-        ]
-        return Piece(pl.DataFrame(watched), outcomes, times, kind)
-
-    def note_roles(self, source: Source) -> None:
+    def with_roles_of(self, source: Source) -> "LogReader":
         """So that later files are read alike."""
-        self.stored["left_out"] |= dict.fromkeys(source.schema.roles.left_out, "")
-        self.stored["units"] = self.stored.get("units", {}) | source.schema.units
+        left_out = self.stored["left_out"] | dict.fromkeys(source.schema.roles.left_out, "")
+        units = self.stored.get("units", {}) | source.schema.units
+        return LogReader(self.columns, self.stored | {"left_out": left_out, "units": units})
 
-    def add_columns(self, columns: Iterable[LogColumn]) -> None:
+    def with_columns(self, columns: Iterable[LogColumn]) -> "LogReader":
         """A column is added when it first holds something, and must keep its kind."""
         known = {column.name: column for column in self.columns}
         for column in columns:
-            if column.name not in known:
-                self.columns.append(column)
-            elif column.dtype != known[column.name].dtype:
+            if column.dtype != known.setdefault(column.name, column).dtype:
                 raise ValueError(
                     f"column {column.name!r} held a {known[column.name].kind} in earlier rows, and now holds "
                     f"{column.dtype}; if it is of codes, start again and name it as a category"
                 )
+        return LogReader(tuple(known.values()), self.stored)
+
+    def rows_of(self, table: Table, options: ModelOptions) -> tuple[pl.DataFrame, tuple[LogColumn, ...]]:
+        """A piece as a frame of rows, and the columns that are known with it.
+
+        The frame has each row's model `name`, `id`, time `at`, local `time`, prediction, `score` and label, and then
+        the watched columns.
+        """
+        frame = table.frame
+        scores = _score_columns(frame.columns, options)
+        found = list(_columns_of(table, options, scores, {column.name for column in self.columns}))
+        times = times_of(table, options)[0]
+        rows = _outcomes(frame, options, scores, as_times(frame[table.time])[0] if table.time else None)
+        rows = rows.with_columns(
+            name=names_of(table, options), time=np.zeros(len(rows)) if times is None else times
+        )
+        watched = [frame.get_column(column.name).alias(stored_name(column.name)) for column in found]
+        return rows.hstack(watched), self.with_columns(found).columns
 
 
 def _columns_of(
@@ -210,8 +226,8 @@ def _outcomes(
     )
 
 
-def read_labels(labels: Any, options: ModelOptions, reading: Options) -> pl.DataFrame:
-    """In the form that `Joiner.join` takes, with the time of each if the table has one."""
+def read_labels(labels: Any, options: ModelOptions, reading: Options, notes: list[str]) -> pl.DataFrame:
+    """In the form that `keyed` takes, with the time of each if the table has one. It may add to `notes`."""
     assert options.id is not None and options.label is not None
     reading = dataclasses.replace(
         reading,
@@ -223,9 +239,12 @@ def read_labels(labels: Any, options: ModelOptions, reading: Options) -> pl.Data
     known = Known({"counters": [], "left_out": {}, "keys": []}, (), {options.label})
     source = source_of("labels", labels, reading, known)
     table = source.whole()
+    if source.bad_rows.count:
+        notes.append(words.bad_rows(source.bad_rows.count, source.bad_rows.first))
     if any(name not in (options.id, options.label, options.model) for name in source.names):
         with contextlib.suppress(ValueError):  # times that cannot be read only matter if ids repeat
-            timed = dataclasses.replace(reading, time=options.time if options.time in source.names else None)
+            time = options.time if options.time in source.names else None
+            timed = dataclasses.replace(reading, time=time, skip_bad_rows=None)
             table = source_of("labels", labels, timed, known).whole()
     has_time = table.time not in (None, options.id, options.label)
     times = as_times(table.frame.get_column(str(table.time)))[0] if has_time else None

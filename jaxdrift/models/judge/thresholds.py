@@ -1,0 +1,184 @@
+"""From the references of some streams to their detectors."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxdrift._core import trees
+from jaxdrift._core.durations import duration, is_duration, time_between
+from jaxdrift.calibration.calibrate import calibrate_fleet
+from jaxdrift.detectors.contract import Detector
+from jaxdrift.detectors.contract import State as Memory
+from jaxdrift.detectors.interface import caution_of, fitted, threshold_of
+from jaxdrift.detectors.level_shift import CLIP, LevelShift
+from jaxdrift.engine.fleet import per_stream
+from jaxdrift.engine.run import run
+from jaxdrift.models.judge.watch import NOTES, Limits, Progress, Snapshots, Tally, Watch
+from jaxdrift.models.options import FEWEST_WINDOWS, ModelOptions
+from jaxdrift.models.state import State
+from jaxdrift.models.table import NEVER, keys_of, ranks_in_runs, run_starts, streams_of
+from jaxdrift.monitor import sudden
+
+OVERSHOOT = 1.166  # deviations by which a Gaussian sum passes its barriers, in Siegmund's approximation
+MOST_DEPENDENCE = 0.5  # a correlation from one window to the next. A higher one is a trend, and no noise.
+LARGEST = 1e30  # of the numbers that a detector is given, which float32 must hold
+# About this share of a feature's false alarms are as large as `min_effect`, and so are reported.
+LARGE_ENOUGH = 0.5
+
+
+class References(NamedTuple):
+    """The numbers that some streams' references gave. Arrays are for each stream."""
+
+    streams: np.ndarray
+    models: np.ndarray
+    start: np.ndarray
+    values: np.ndarray  # (streams, windows), with NaN after a stream's last
+    tally: Tally
+    least_scale: np.ndarray  # the least deviation that is believed
+    rises_only: np.ndarray
+    wander: np.ndarray
+
+
+def by_stream(streams: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """A row for each stream with its finite `values` in their order, and then NaN."""
+    rows = np.flatnonzero(np.isfinite(values))
+    rows = rows[np.argsort(streams[rows].astype(np.min_scalar_type(count)), kind="stable")]
+    ranks = ranks_in_runs(run_starts(streams[rows]), len(rows))
+    packed = np.full((count, ranks.max(initial=0) + 1), np.nan)
+    packed[streams[rows], ranks] = values[rows].clip(-LARGEST, LARGEST)
+    return packed
+
+
+def tally_of(streams: np.ndarray, windows: np.ndarray, values: np.ndarray, count: int) -> Tally:
+    first, last = np.full(count, NEVER), np.full(count, -NEVER)
+    np.minimum.at(first, streams, windows)
+    np.maximum.at(last, streams, windows)
+    missing = np.bincount(streams[~np.isfinite(values)], minlength=count)
+    return Tally(np.bincount(streams, minlength=count), missing, first, last)
+
+
+def reported_shares(options: ModelOptions, is_feature: np.ndarray) -> np.ndarray:
+    """Of each column's false alarms."""
+    return np.where(is_feature & (options.min_effect > 0), LARGE_ENOUGH, 1.0)
+
+
+def _run_lengths(state: State, models: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """The windows between false alarms, for streams of these `models` that are watched from `start` on."""
+    options = state.options
+    if options.false_alarms is not None:
+        # Each model that had begun gets an equal share of the false alarms, which its streams share in turn.
+        columns = np.zeros(len(state.names))
+        for group in state.groups.values():
+            columns += np.bincount(
+                group.kind.model, reported_shares(options, group.uses.feature), len(columns)
+            )
+        siblings = np.where(state.models.fitted, columns, len(state.reader.columns)) + len(options.levels)
+        begun = np.searchsorted(np.sort(state.models.first), start)
+        between = time_between("false_alarms", options.false_alarms) * np.maximum(begun * siblings[models], 1)
+    elif is_duration(options.run_length):
+        between = np.full(len(models), duration("run_length", options.run_length))
+    else:
+        return np.full(len(models), options.run_length or np.nan, float)
+    return np.clip(between / state.intervals(models, start), 2, 1e9)
+
+
+def _fitted_shifts(references: References, sizes: np.ndarray) -> LevelShift:
+    """The default detector, with each stream's level and scale. References of one size are fitted together."""
+    leaves = {"least_scale": references.least_scale, "falls": 1.0 - references.rises_only}
+    mean, scale = np.zeros(len(sizes)), np.ones(len(sizes))
+    for size in np.unique(sizes[sizes >= 3]).tolist():
+        some = np.flatnonzero(sizes == size)
+        given = LevelShift(least_scale=references.least_scale[some])
+        fit = fitted(given, references.values[some, :size], np.ones(len(some)))
+        mean[some], scale[some] = fit.mean, fit.scale
+    return LevelShift(**leaves, mean=mean, scale=np.where(sizes >= 3, scale, np.inf))  # type: ignore[arg-type]
+
+
+def cusum_thresholds(deviations: np.ndarray, allowance: float, run_length: np.ndarray) -> np.ndarray:
+    """For a one-sided sum, by Siegmund's approximation, allowing for skew and for dependence.
+
+    `deviations` are the references, standardised, as (streams, windows).
+    """
+    clipped = np.nan_to_num(deviations.clip(-CLIP, CLIP))
+    sizes = np.isfinite(deviations).sum(axis=1).clip(1)
+    correlation = (clipped[:, 1:] * clipped[:, :-1]).sum(axis=1) / (clipped**2).sum(axis=1).clip(1e-12)
+    dependence = np.clip(correlation - 1 / np.sqrt(sizes), 0, MOST_DEPENDENCE)  # beyond its standard error
+    variance = (1 + dependence) / (1 - dependence)
+    skew = np.clip((clipped**3).sum(axis=1) / sizes, 0, None)
+    # The sum's tail falls at the rate for which the cumulants up to the third balance the allowance.
+    rate = 4 * allowance / (variance + np.sqrt(variance**2 + 8 / 3 * skew * allowance))
+    return np.log1p(rate * allowance * run_length) / rate - OVERSHOOT
+
+
+def _far(deviations: np.ndarray, sizes: np.ndarray, run_length: np.ndarray) -> np.ndarray:
+    """As the test for sudden changes in a `Monitor` has it. With an exponential tail, the highest of n grows as log n."""
+    furthest = np.nan_to_num(np.abs(deviations)).max(axis=1)
+    margin = np.maximum(sudden.MARGIN, np.log(run_length / sudden.SHARE) / np.log(sizes.clip(2)))
+    least = sudden.FAR * (1 + sudden.FEWEST_ROWS / sizes.clip(1))
+    return np.where(sizes >= sudden.FEWEST_ROWS, np.maximum(least, margin * furthest), np.inf)
+
+
+def fresh_memory(state: State, parameters: Detector, values: np.ndarray | None = None) -> Memory:
+    """Of detectors that have seen nothing, or only these `values` (windows, streams)."""
+    values = np.zeros((0, len(jax.tree.leaves(parameters)[0]))) if values is None else values
+    return run(parameters, values, seed=np.array(state.seed, np.uint32)).state
+
+
+def calibrated(state: State, watch: Watch, references: References) -> Watch:
+    """With these streams ready to be judged from the end of their references, as if they never had been."""
+    options, detector, streams = state.options, state.detector, references.streams
+    sizes = np.isfinite(references.values).sum(axis=1)
+    run_length = _run_lengths(state, references.models, references.start)
+    shifts = _fitted_shifts(references, sizes)
+    level, scale = np.asarray(shifts.mean), np.maximum(shifts.scale, 1 / LARGEST)
+    deviations = (references.values - level[:, None]) / scale[:, None]
+    notes = np.select([sizes == 0, sizes < FEWEST_WINDOWS], ["empty", "short"], "")
+    parameters: Detector = per_stream(detector, (len(streams),))
+    if isinstance(detector, LevelShift):
+        aim = run_length * caution_of(detector, sizes.clip(1), run_length) * (2 - references.rises_only)
+        threshold = cusum_thresholds(deviations, detector.allowance, aim).clip(threshold_of(detector).least)
+        threshold = np.where(notes == "", threshold, detector.threshold)
+        parameters = per_stream(dataclasses.replace(shifts, threshold=threshold), (len(streams),))  # type: ignore[arg-type]
+    elif options.calibrated:
+        is_shared = options.false_alarms is None and not is_duration(options.run_length)
+        asked, seed = run_length[0] if is_shared else run_length, np.array(state.seed, np.uint32)
+        parameters, notes = calibrate_fleet(parameters, references.values.T, asked, seed)
+    limits = Limits(
+        ready=np.ones(len(streams), bool),
+        start=references.start,
+        reference_rows=references.tally.rows,
+        level=level,
+        scale=scale,
+        far=_far(deviations, sizes, run_length) if options.sudden else np.full(len(streams), np.inf),
+        rises_only=references.rises_only,
+        wander=references.wander,
+        run_length=run_length,
+        note=np.argmax(notes[:, None] == np.array(NOTES), axis=1).astype(np.int8),
+    )
+    memory = fresh_memory(state, parameters, None if options.calibrated else references.values.T)
+    progress = Progress(
+        memory, np.full(len(streams), NEVER), np.isin(streams, list(watch.logs)), references.tally
+    )
+    return begun(watch, streams, (limits, parameters), references.start, progress, options.horizon)
+
+
+def begun(
+    watch: Watch,
+    streams: np.ndarray,
+    settled: tuple[Limits, Detector],
+    at: np.ndarray,
+    progress: Progress,
+    horizon: int,
+) -> Watch:
+    """With these streams' detectors about to take the windows from `at` on."""
+    whole = watch.limits, watch.parameters, watch.done, watch.fed_from, watch.tally
+    limits, parameters, done, fed_from, tally = trees.replaced(
+        whole, streams, (*settled, at, at, progress.tally)
+    )
+    others = watch.snapshots.take(~np.isin(streams_of(watch.snapshots.keys), streams))
+    snapshots = others.plus([Snapshots(keys_of(at // horizon * horizon, streams), progress)])
+    return watch._replace(
+        limits=limits, parameters=parameters, done=done, fed_from=fed_from, tally=tally, snapshots=snapshots
+    )

@@ -1,0 +1,156 @@
+"""Adding windows to the table, taking some out, and merging the old ones so that the state stays bounded."""
+
+import numpy as np
+import polars as pl
+
+from jaxdrift._core import trees
+from jaxdrift._core.durations import WEEK
+from jaxdrift.models.columns.joint import Joint
+from jaxdrift.models.diagnose.sample import Quotas
+from jaxdrift.models.judge.columns import REACH
+from jaxdrift.models.levels.catalogue import LEVELS
+from jaxdrift.models.levels.outcomes import COUNTS, Counted
+from jaxdrift.models.options import LATE, ModelOptions
+from jaxdrift.models.state import Group, State
+from jaxdrift.models.summarise import Binned
+from jaxdrift.models.table import NEVER, keys_of, places_in, streams_of, windows_of
+
+FORTNIGHT = 14  # windows that are merged into one row, where they have no duration
+FORTNIGHTS = 57  # that are kept apart: two years, and two months for the seasons to be late in
+KEPT = 20_000  # windows of outcomes, besides those of the references
+
+
+def _quotas(state: State) -> Quotas:
+    """A window's age counts from the last that has labels, since only then can its rows say anything."""
+    models, table = state.models, state.outcomes.table
+    table = table.between(int(models.last[models.rows > 0].min(initial=NEVER)) - LATE, NEVER)
+    table = table.take(table.counts[:, COUNTS.index("labelled")] > 0)
+    latest = models.last - LATE
+    np.maximum.at(latest, table.streams, table.windows)
+    return Quotas(models.first, models.reference_end, latest)
+
+
+def with_sums(state: State, counted: list[Counted], binned: list[Binned]) -> State:
+    groups = {}
+    for name, group in state.groups.items():
+        quotes = pl.concat([group.quotes, *(frame for each in binned for frame in each.quotes.get(name, ()))])
+        table = group.table.plus([each.tables[name] for each in binned])
+        groups[name] = group._replace(table=table, quotes=quotes)
+    state = state.having(
+        groups=groups, outcomes=state.outcomes.plus(counted, [each.scores for each in binned])
+    )
+    if not binned:
+        return state
+    return state.having(sample=state.sample.plus([each.sample for each in binned], _quotas(state)))
+
+
+def without_cells(state: State, cells: np.ndarray) -> State:
+    """As if these windows of these models had had no rows."""
+
+    def others(keys: np.ndarray) -> np.ndarray:
+        return places_in(cells, keys) < 0
+
+    groups = {}
+    for name, group in state.groups.items():
+        table, quotes, models = group.table, group.quotes, group.kind.model
+        kept = others(keys_of(quotes["window"].to_numpy(), models[quotes["stream"].to_numpy()]))
+        groups[name] = group._replace(
+            table=table.take(others(keys_of(table.windows, models[table.streams]))),
+            quotes=quotes.filter(kept),
+        )
+    gone = state.outcomes.table.take(~others(state.outcomes.table.keys))
+    rows = state.models.rows - np.bincount(gone.streams, gone.counts[:, 0], len(state.names)).astype(np.int64)
+    held, predictions = (
+        frame.filter(others(frame["key"].to_numpy())) if len(frame) else frame
+        for frame in (state.held, state.joiner.predictions)
+    )
+    return state.having(
+        models=state.models._replace(rows=rows),
+        outcomes=state.outcomes.without(cells),
+        groups=groups,
+        sample=state.sample.take(others(state.sample.keys)),
+        joiner=state.joiner._replace(predictions=predictions),
+        held=held,
+        runs=trees.select(state.runs, others(state.runs.keys)),
+        seen=trees.select(state.seen, others(state.seen.keys)),
+    )
+
+
+def _fortnight(options: ModelOptions) -> int:
+    return FORTNIGHT if options.length is None else max(round(2 * WEEK / options.length), 1)
+
+
+def _segment_starts(state: State, group: Group, streams: np.ndarray, windows: np.ndarray) -> np.ndarray:
+    """For some windows of some streams, the first window that each may be merged with."""
+    models = trees.select(state.models, group.kind.model)
+    starts = np.maximum(models.first, models.shown_from)[streams]
+    starts = np.where(
+        windows >= models.reference_end[streams], np.maximum(starts, models.reference_end[streams]), starts
+    )
+    boundaries = [(stream, mark.began) for stream, log in group.watch.logs.items() for mark in log.marks]
+    if boundaries:
+        owners, began = np.array(sorted(boundaries)).T
+        latest = np.searchsorted(owners * 2 * NEVER + began, streams * 2 * NEVER + windows, "right") - 1
+        starts = np.where(
+            (latest >= 0) & (owners[latest] == streams), np.maximum(starts, began[latest]), starts
+        )
+    return np.minimum(starts, windows)
+
+
+def with_old_windows_merged(state: State, group: Group) -> Group:
+    """A window stays whole for as long as a late row could make it the start of a change.
+
+    Older ones are merged by fortnight, but never across a boundary. The oldest become one row for each segment.
+    """
+    options, watch, fortnight = state.options, group.watch, _fortnight(state.options)
+    judged = watch._replace(done=np.minimum(watch.done, state.models.last[group.kind.model] + 1))
+    whole_from = judged.revisable_from(options.horizon) - REACH * options.horizon
+    old = group.table.between(-NEVER, int(whole_from.max(initial=-NEVER)))
+    windows, streams = old.windows, old.streams
+    starts = _segment_starts(state, group, streams, windows)
+    if not isinstance(group.kind, Joint):  # whose products take more room than all the rest
+        is_apart = windows // fortnight >= whole_from[streams] // fortnight - FORTNIGHTS
+        starts = np.where(is_apart, np.maximum(starts, windows // fortnight * fortnight), starts)
+    table = group.table.merged(np.where(windows < whole_from[streams], starts, windows))
+
+    quotes = group.quotes
+    is_wanted = quotes["window"].to_numpy() >= whole_from[quotes["stream"].to_numpy()]
+    for stream in np.intersect1d(list(watch.logs), quotes["stream"]).tolist():
+        for mark in watch.logs[stream].marks:
+            is_first = quotes["window"].is_between(mark.began, mark.found + options.horizon)
+            is_wanted |= ((quotes["stream"] == stream) & is_first).to_numpy()
+    return group._replace(
+        table=table, quotes=group.kind.thinned(quotes, is_wanted) if len(quotes) else quotes
+    )
+
+
+def trimmed(state: State) -> State:
+    """Without the fingerprints of rows that could no longer come again, and without the oldest outcomes."""
+    models, outcomes = state.models, state.outcomes
+
+    def is_recent(keys: np.ndarray) -> np.ndarray:
+        return windows_of(keys) >= models.last[streams_of(keys)] - LATE
+
+    runs = trees.select(state.runs, is_recent(state.runs.keys)).bounded()
+    state = state.having(runs=runs, seen=trees.select(state.seen, is_recent(state.seen.keys)))
+    # Windows that are empty take no room, but a model with as many rows in its outcomes has at least this span.
+    is_long = np.bincount(outcomes.table.streams, minlength=len(models.last)) > KEPT
+    if not is_long.any():
+        return state
+    limits = state.levels.limits
+    end = (
+        np.where(limits.ready, limits.start, -NEVER)
+        .reshape(-1, len(LEVELS))
+        .max(axis=1)
+        .clip(models.reference_end)
+    )
+    table = outcomes.table.take(is_long[outcomes.table.streams])
+    ages = pl.DataFrame({"model": table.streams, "window": table.windows})
+    cuts = ages.group_by("model").agg(pl.col("window").top_k(KEPT).min())
+    kept_from = models.kept_from.copy()
+    kept_from[cuts["model"]] = cuts["window"]
+    is_dropped = (table.windows >= end[table.streams]) & (table.windows < kept_from[table.streams])
+    kept_from = np.where(kept_from > end, kept_from, models.kept_from)
+    return state.having(
+        outcomes=outcomes.without(table.keys[is_dropped]), models=models._replace(kept_from=kept_from)
+    )

@@ -1,0 +1,208 @@
+"""From a part of the log to its sums. Any process can do this, and the results add up in any order."""
+
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from jaxdrift.models.columns.joint import Joint
+from jaxdrift.models.columns.kind import Kind, Values
+from jaxdrift.models.columns.tiles import Tiles
+from jaxdrift.models.diagnose.sample import Quotas, Sample, marks_of, within_quotas
+from jaxdrift.models.levels.outcomes import (
+    LOSSES,
+    TASKS,
+    Counted,
+    ScoreBins,
+    count,
+    count_scores,
+    with_losses,
+)
+from jaxdrift.models.options import LATE
+from jaxdrift.models.read.admit import Choice, Gate, Part
+from jaxdrift.models.read.labels import PREDICTIONS, check_codes, labels_among
+from jaxdrift.models.read.log import LogColumn, is_watched, stored_name
+from jaxdrift.models.read.repeats import Runs
+from jaxdrift.models.state import State, Uses
+from jaxdrift.models.table import Table, keys_of, streams_of
+from jaxdrift.tables.raw import BadRows, Notes
+
+LARGEST_CODE = 255  # in the sample. No segment names a later slot.
+
+
+class Streams(NamedTuple):
+    """A group's streams, and how to find them."""
+
+    kind: Kind
+    uses: Uses
+    of_column: dict[str, np.ndarray]  # each model's stream, or -1
+
+    @classmethod
+    def of(cls, kind: Kind, uses: Uses, models: int) -> "Streams":
+        columns = kind.column.unique(maintain_order=True)
+        streams = np.full((len(columns), models), -1)
+        streams[kind.column.cast(pl.Enum(columns)).to_physical().to_numpy(), kind.model] = np.arange(
+            len(kind.model)
+        )
+        return cls(kind, uses, dict(zip(columns, streams, strict=True)))
+
+
+def classifiers(state: State) -> np.ndarray:
+    """Which models may be, so that their classes are counted."""
+    may_classify = state.options.label is not None and state.options.task != "regression"
+    return (state.models.task != TASKS.index("regression")) & may_classify
+
+
+class Plan(NamedTuple):
+    """What the references have settled, as far as summarising needs it. Arrays are for each model."""
+
+    groups: dict[str, Streams]
+    fitted: np.ndarray
+    last: np.ndarray
+    has_classes: np.ndarray
+    score_bins: ScoreBins
+    quotas: Quotas | None  # None if there are no labels, and so no sample
+    has_matched: bool
+
+    @classmethod
+    def of(cls, state: State) -> "Plan":
+        models, options = state.models, state.options
+        groups = {
+            name: Streams.of(each.kind, each.uses, len(state.names)) for name, each in state.groups.items()
+        }
+        quotas = Quotas(models.first, models.reference_end, models.last - LATE) if options.label else None
+        return cls(
+            groups,
+            models.fitted,
+            models.last,
+            classifiers(state),
+            state.score_bins,
+            quotas,
+            state.has_matched,
+        )
+
+
+class Binned(NamedTuple):
+    """The sums of rows whose models are fitted."""
+
+    tables: dict[str, Table]  # by group
+    quotes: dict[str, list[pl.DataFrame]]
+    scores: Table
+    sample: Sample
+
+
+def _sampled(rows: pl.DataFrame, tiles: Tiles, codes: np.ndarray, quotas: Quotas) -> Sample:
+    """`codes` are (tiles, features, rows)."""
+    tile, place = np.nonzero(tiles.rows >= 0)
+    priorities = rows["priority"].to_numpy()[tiles.rows[tile, place]]
+    order = np.argsort(marks_of(tiles.cell[tile], priorities))
+    chosen = order[within_quotas(np.repeat(tiles.keys, tiles.sizes), quotas)]
+    tile, place = tile[chosen], place[chosen]
+    wrong, gap = (rows[name].to_numpy()[tiles.rows[tile, place]] for name in ("wrong", "gap"))
+    with np.errstate(over="ignore"):
+        gap = gap.astype(np.float32)
+    return Sample(tiles.keys[tiles.cell[tile]], priorities[chosen], wrong, gap, codes[tile, :, place])
+
+
+def _put(whole: np.ndarray, tiles: np.ndarray, places: np.ndarray, values: np.ndarray) -> None:
+    """Write each tile's `values` at its place among the features of `whole`, unless that is -1."""
+    used = slice(None) if (places >= 0).all() else places >= 0
+    whole[tiles[used], places[used]] = values[used]
+
+
+def binned(rows: pl.DataFrame, tiles: Tiles, plan: Plan) -> Binned:
+    """`rows` have their losses. `tiles` are of those among them whose models are fitted."""
+    searched = 1 + max((int(each.uses.searched.max(initial=-1)) for each in plan.groups.values()), default=-1)
+    joined = max(
+        (each.kind.used.shape[1] for each in plan.groups.values() if isinstance(each.kind, Joint)), default=0
+    )
+    codes = np.zeros((len(tiles.cell), searched, tiles.rows.shape[1]), np.uint8)
+    ranks = np.zeros((len(tiles.cell), 1 + joined, tiles.rows.shape[1]), np.int8)
+    priorities = rows["priority"].to_numpy()
+    tables: dict[str, Table] = {}
+    quotes: dict[str, list[pl.DataFrame]] = {}
+    # The joint streams come last, since they are made of the others' slots.
+    for name, (kind, uses, of_column) in sorted(
+        plan.groups.items(), key=lambda each: isinstance(each[1].kind, Joint)
+    ):
+        parts = []
+        for column, of_model in of_column.items():
+            has_stream = of_model[tiles.models] >= 0
+            if not has_stream.any():
+                continue
+            own, places = tiles.only(has_stream), np.flatnonzero(has_stream[tiles.cell])
+            streams = of_model[own.models]
+            keys = keys_of(own.windows, streams)
+            if isinstance(kind, Joint):
+                parts.append(Table.of(keys, kind.products(ranks[places, : 1 + kind.used.shape[1]], own)))
+                continue
+            cells = rows.get_column(stored_name(column), default=pl.repeat(None, len(rows), eager=True))
+            summed = kind.summarise(Values(cells, own, streams, priorities))
+            parts.append(Table.of(keys, summed.counts, summed.totals))
+            if summed.quotes is not None:
+                quotes.setdefault(name, []).append(summed.quotes)
+            of_tile = streams[own.cell]
+            if summed.slots is not None and uses.feature[streams].any():
+                _put(codes, places, uses.searched[of_tile], summed.slots.clip(max=LARGEST_CODE))
+                _put(ranks[:, 1:], places, uses.joined[of_tile], kind.ranks_at(of_tile, summed.slots))
+        tables[name] = Table.empty(kind.slots, kind.totals).plus(parts)
+    sample = _sampled(rows, tiles, codes, plan.quotas) if plan.quotas and searched else Sample.empty()
+    return Binned(tables, quotes, count_scores(rows, tiles, plan.score_bins), sample)
+
+
+class Summary(NamedTuple):
+    """All that is kept of a part."""
+
+    counted: Counted
+    binned: Binned
+    runs: Runs
+    held: pl.DataFrame  # the rows of models that are not fitted
+    ahead: pl.DataFrame
+    predictions: pl.DataFrame | None  # if labels may yet be joined to them
+    labels: pl.DataFrame | None  # that rows which were skipped have brought
+    skipped: int
+    columns: tuple[LogColumn, ...]
+    notes: Notes
+    bad_rows: BadRows
+
+    @property
+    def size(self) -> int:
+        """In bytes, about."""
+        arrays = (field for part in (*self.binned.tables.values(), self.binned.sample) for field in part)
+        return sum(each.nbytes for each in arrays) + (
+            0 if self.predictions is None else int(self.predictions.estimated_size())
+        )
+
+
+def _runs(rows: pl.DataFrame, tiles: Tiles, last: np.ndarray) -> Runs:
+    """Of the cells that may yet be sent again."""
+    tiles = tiles.only(tiles.windows >= last[tiles.models] - LATE)
+    order = tiles.rows[tiles.rows >= 0]
+    order = order[rows["id"].is_null().to_numpy()[order]]
+    return Runs.of(*(rows[name].to_numpy()[order] for name in ("key", "hash", "distinct")))
+
+
+def summarise(part: Part, choice: Choice | None, gate: Gate, plan: Plan) -> Summary:
+    options = gate.options
+    taken, skipped, ahead, columns, notes, bad_rows = gate.admit(part, choice)
+    rows = with_losses(taken, options.prediction is None)
+    keys = rows["key"].to_numpy()
+    tiles = Tiles.of(keys)
+    counted = count(rows, tiles, plan.has_classes)
+    if not plan.has_matched:
+        check_codes(rows)
+    held = rows.select("key", "priority", "score", *LOSSES, *filter(is_watched, rows.columns))
+    joins = options.id is not None and options.label is not None
+    return Summary(
+        counted=counted,
+        binned=binned(rows, tiles.only(plan.fitted[tiles.models]), plan),
+        runs=_runs(rows, tiles, plan.last) if options.clock else Runs.empty(),
+        held=held.filter(~plan.fitted[streams_of(keys)]),
+        ahead=ahead,
+        predictions=taken.select(*PREDICTIONS) if joins else None,
+        labels=labels_among(skipped) if joins else None,
+        skipped=len(skipped),
+        columns=columns,
+        notes=notes,
+        bad_rows=bad_rows,
+    )
