@@ -14,6 +14,7 @@ from jaxdrift.detectors.contract import Detector, Gains, Signal
 
 CLIP = 3.0  # deviations that one observation can count for
 RETURNED = 4.0  # the evidence at which a stream is back
+RAISED = 1.5  # the share by which the threshold is higher just after a return
 WARY = 90  # observations after a return over which a raised threshold comes down again
 MEMORY = 30  # observations behind the level of a stream that has moved
 WARMUP = 50  # observations that stand in for a reference, where there is none
@@ -50,6 +51,11 @@ class Memory(NamedTuple):
 def _added(old: Sum, gain: Array, z: Array) -> Sum:
     evidence = larger(old.evidence + gain, 0)
     return select(evidence > 0, Sum(evidence, old.steps + 1, old.total + z), Sum(*[jnp.zeros_like(z)] * 3))
+
+
+def after_return(memory: Memory, has_returned: np.ndarray) -> Memory:
+    """Fresh memories, of which some are as wary as if they had seen their streams come back."""
+    return memory._replace(wary=np.where(has_returned, RAISED, memory.wary).astype(memory.wary.dtype))  # type: ignore[arg-type]
 
 
 class LevelShift(Detector):
@@ -145,7 +151,7 @@ class LevelShift(Detector):
         back = larger(memory.back + larger(smaller(near - memory.sign * z, 1), -2), 0)
         steps, pull = smaller(memory.steps + 1, MEMORY), step * unit
         spread = memory.spread + (1.25 * jnp.abs(pull) - memory.spread) / steps
-        zero, wary = jnp.zeros_like(z), jnp.where(away, 1.5, larger(memory.wary - 1.5 / WARY, 0))
+        zero, wary = jnp.zeros_like(z), jnp.where(away, RAISED, larger(memory.wary - RAISED / WARY, 0))
         empty = Memory(
             Sum(zero, zero, zero), Sum(zero, zero, zero), zero, zero, zero, zero, zero, wary, warmup
         )

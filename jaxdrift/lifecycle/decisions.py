@@ -114,7 +114,7 @@ def is_further_change(measure: Measure, change: Change, split: Split, alarmed: b
     move = measure.gap(split.earlier, split.later)
     half = measure.horizon // 2
     if split.began - change.after.first < half:  # so few steps say little of where it stood
-        return alarmed and move > DWARFS * so_far
+        return alarmed and move > DWARFS * max(so_far, measure.chance(split.earlier))
     if move > so_far and in_all > so_far / 2:
         return True
 
@@ -129,9 +129,28 @@ def is_further_change(measure: Measure, change: Change, split: Split, alarmed: b
     return not is_on_its_way_back or (split.steps >= measure.horizon and is_steady(split.later, split.began))
 
 
+def _open_steps(measure: Measure, boundaries: Sequence[Boundary]) -> Steps:
+    """Those at which a segment may begin. A return has vouched for all but the last few before it was found."""
+    if not boundaries:
+        return measure.recent
+    last = boundaries[-1]
+    vouched = last.found - measure.horizon // 2 if last.ends else last.began
+    return measure.recent.within(max(last.began, vouched) + 1)
+
+
+def _sudden_part(measure: Measure, steps: Steps, split: Split) -> Split:
+    """Without the steps in front that have moved much less than the latest, and so are no part of a sudden change."""
+    while split.steps > 1:
+        if measure.gap(split.earlier, split.later) >= measure.gap(split.earlier, steps.sums[-1]) / DWARFS:
+            break
+        first = steps.within(split.began).sums[0]
+        split = best_split(measure, split.earlier + first, steps.within(split.began + 1))
+    return split
+
+
 def new_boundaries(measure: Measure, boundaries: Sequence[Boundary], cause: Cause) -> list[Boundary]:
     """The boundaries that a stream gains at its latest step: none, a return, a change, or a return and a change."""
-    steps = measure.recent.within(boundaries[-1].began + 1 if boundaries else -np.inf)
+    steps = _open_steps(measure, boundaries)
     if not len(steps.numbers):
         return []
     now = int(steps.numbers[-1])
@@ -154,6 +173,8 @@ def new_boundaries(measure: Measure, boundaries: Sequence[Boundary], cause: Caus
     alarmed = cause in ("sudden", "drift")
     if cause == "return" or (not alarmed and split.steps < measure.horizon):
         return []
+    if cause == "sudden":
+        split = _sudden_part(measure, steps, split)
     if is_in_change:
         begins = is_further_change(measure, in_force[-1], split, alarmed)
     else:

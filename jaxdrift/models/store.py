@@ -44,6 +44,10 @@ def with_sums(state: State, counted: list[Counted], binned: list[Binned]) -> Sta
     return state.having(sample=state.sample.plus([each.sample for each in binned], _quotas(state)))
 
 
+def with_sample_thinned(state: State) -> State:
+    return state.having(sample=state.sample.plus([], _quotas(state)))
+
+
 def without_cells(state: State, cells: np.ndarray) -> State:
     """As if these windows of these models had had no rows."""
 

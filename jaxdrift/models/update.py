@@ -23,7 +23,7 @@ from jaxdrift.models.read.labels import is_known, keyed, labels_among
 from jaxdrift.models.read.repeats import in_order
 from jaxdrift.models.read.replay import Replay
 from jaxdrift.models.state import State
-from jaxdrift.models.store import trimmed, with_old_windows_merged, with_sums
+from jaxdrift.models.store import trimmed, with_old_windows_merged, with_sample_thinned, with_sums
 from jaxdrift.models.summarise import Plan, Summary, binned, classifiers, summarise
 from jaxdrift.models.table import NEVER, Table, streams_of, windows_of
 from jaxdrift.models.workers import Workers
@@ -104,7 +104,7 @@ def _with_late_labels(state: State, changed: pl.DataFrame) -> State:
     if len(held):
         held = held.update(losses.unique(["key", "priority"]), on=["key", "priority"], include_nulls=True)
     sample = state.sample.labelled(*(each.to_numpy() for each in losses))
-    return state.having(outcomes=outcomes, held=held, sample=sample)
+    return with_sample_thinned(state.having(outcomes=outcomes, held=held, sample=sample))
 
 
 @dataclasses.dataclass

@@ -84,4 +84,4 @@ def test_what_cannot_be_shared_out_gets_a_note(tmp_path):
     monitor = jd.ModelMonitor(score="score", exclude="instances")
     monitor.update(tmp_path / "log.jsonl")
     assert "'predictions' is left out" in " ".join(monitor.notes) and monitor.counts["rows"] == 6
-    assert [column.name for column in monitor._fleet.reader.columns] == ["score"]
+    assert [column.name for column in monitor._state.reader.columns] == ["score"]

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxdrift._core import trees
-from jaxdrift.detectors.level_shift import LevelShift
+from jaxdrift.detectors.level_shift import LevelShift, after_return
 from jaxdrift.engine.run import run
 from jaxdrift.lifecycle.decisions import Cause, Measure, new_boundaries
 from jaxdrift.lifecycle.segments import Boundary, Change, Span, course_of
@@ -87,32 +87,36 @@ class _Follower(NamedTuple):
 
     def follow(self, block: _Block, since: int) -> None:
         for window, is_sudden in block.cues:
-            last = self.marks[-1] if self.marks else None
             # After a return, the rest of the block is still compared with where the stream had gone.
-            if since != NEVER and last is not None and last.ends and last.found >= block.span.first:
-                if self._is_far(window):
-                    self.look(window, "sudden", block)
-            else:
+            if since == NEVER or not self._has_returned(block):
                 self.look(window, "sudden" if is_sudden else "drift", block)
-        if block.is_whole:
-            self.look(block.span.stop - 1, "review", block)
-        elif Log(tuple(self.marks)).course(block.span.stop).in_force:
-            self.look(block.span.stop - 1, "return", block)
+            elif self._is_far(window):
+                self.look(window, "sudden", block)
+        last = block.span.stop - 1
+        is_in_change = bool(Log(tuple(self.marks)).course(block.span.stop).in_force)
+        # A detector that compares a stream with its own recent past is deaf to a slow move.
+        is_deaf = is_in_change or (since != NEVER and not self._has_returned(block))
+        if block.is_whole and is_deaf:
+            self.look(last, "review", block)
+        elif is_in_change:
+            self.look(last, "return", block)
+
+    def _has_returned(self, block: _Block) -> bool:
+        return bool(self.marks and self.marks[-1].ends and self.marks[-1].found >= block.span.first)
 
     def standing(self, stop: int, since: int) -> tuple[int, bool]:
         """The `since` and `followed` of its progress at the end of a block."""
         marks = tuple(mark for mark in self.marks if mark.found < stop)
         if Log(marks).course(stop).in_force:
             return marks[-1].began, True
-        # A stream that has moved by too little to tell of is compared with where it is, so that its detector hears more.
         measure = self.source.measure(self.stream, stop)
-        own = measure.recent.within(marks[-1].began if marks else -np.inf)
-        if len(own.numbers) >= measure.horizon:
-            lately = own.sums.sum(axis=0)
-            if measure.gap(measure.state(None), lately) > measure.wander() + measure.chance(lately):
-                return (
-                    int(own.numbers[0]) if since == NEVER or (marks and since < marks[-1].began) else since
-                ), True
+        back_since = marks[-1].began if marks else -NEVER
+        own = measure.recent.within(back_since)
+        lately = own.sums.sum(axis=0)
+        # A stream that has moved by too little to tell of is compared with where it is, so its detector hears more.
+        is_settled = len(own.numbers) >= measure.horizon
+        if is_settled and measure.gap(measure.state(None), lately) > measure.wander() + measure.chance(lately):
+            return since if back_since <= since < NEVER else int(own.numbers[0]), True
         return NEVER, len(marks) < len(self.marks) or len(own.numbers) < len(measure.recent.numbers)
 
 
@@ -165,7 +169,9 @@ class _Judge(NamedTuple):
         if not isinstance(self.state.detector, LevelShift):  # it would take a distance's fall for a change
             since = before.since
         if len(moved := np.flatnonzero(since != before.since)):
-            memory = trees.replaced(memory, moved, fresh_memory(self.state, trees.select(parameters, moved)))
+            fresh = fresh_memory(self.state, trees.select(parameters, moved))
+            fresh = fresh._replace(memory=after_return(fresh.memory, since[moved] == NEVER))
+            memory = trees.replaced(memory, moved, fresh)
         return Progress(memory, since, followed, _counted(before.tally, windows, values, present))
 
 

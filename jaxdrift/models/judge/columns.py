@@ -22,7 +22,7 @@ from jaxdrift.models.table import NEVER, Table, keys_of, places_in, run_starts
 REACH = 2  # horizons of windows among which a change may begin
 NOISE = 0.5  # over the root of the rows: about what chance adds to an effect
 UNALARMED = 0.05  # the least effect of a change that a review finds with no alarm,
-WANDER = 1.5  # and likewise this many times the most that a stretch of the reference strayed from the rest
+WANDER = 2.0  # and likewise this many times the most that a stretch of the reference strayed from the rest
 SURE = 4.0  # the distance between the parts of a change from which they may be two
 CALL_SLOTS = 2**14, 2**19  # that a kernel takes at once, for a few streams and for many
 
@@ -120,7 +120,9 @@ class _Measure:
 
     def size(self, before: np.ndarray, after: Span) -> float:
         each = self._group.kind.distance(before, self.recent.within(*after).sums)
-        return max(float(np.nan_to_num(each).mean() - self._group.watch.limits.level[self.stream]), 0)
+        limits = self._group.watch.limits
+        beyond = np.nan_to_num(each).mean() - limits.level[self.stream]
+        return max(float(beyond / limits.scale[self.stream]), 0)
 
 
 class _Source:

@@ -104,9 +104,10 @@ def cusum_thresholds(deviations: np.ndarray, allowance: float, run_length: np.nd
     clipped = np.nan_to_num(deviations.clip(-CLIP, CLIP))
     sizes = np.isfinite(deviations).sum(axis=1).clip(1)
     correlation = (clipped[:, 1:] * clipped[:, :-1]).sum(axis=1) / (clipped**2).sum(axis=1).clip(1e-12)
-    dependence = np.clip(correlation - 1 / np.sqrt(sizes), 0, MOST_DEPENDENCE)  # beyond its standard error
+    # Each counts only beyond its standard error, or noise would raise every threshold.
+    dependence = np.clip(correlation - np.sqrt(1 / sizes), 0, MOST_DEPENDENCE)
+    skew = np.clip((clipped**3).sum(axis=1) / sizes - np.sqrt(6 / sizes), 0, None)
     variance = (1 + dependence) / (1 - dependence)
-    skew = np.clip((clipped**3).sum(axis=1) / sizes, 0, None)
     # The sum's tail falls at the rate for which the cumulants up to the third balance the allowance.
     rate = 4 * allowance / (variance + np.sqrt(variance**2 + 8 / 3 * skew * allowance))
     return np.log1p(rate * allowance * run_length) / rate - OVERSHOOT

@@ -51,7 +51,7 @@ class Record:
         place_of[models] = np.arange(len(models))
         model = place_of[table.streams]
         is_needed, since = model >= 0, state.models.kept_from[models]
-        if gaps is not None:
+        if gaps is not None and len(models):
             is_needed &= (table.windows < gaps[0][model]) | (table.windows >= gaps[1][model])
             since = np.maximum(since, gaps[1])
         rows = np.flatnonzero(is_needed)
