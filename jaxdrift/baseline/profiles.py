@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
+import scipy
 
 FOLDS = 8  # cycles are dealt among this many groups, each of which is predicted from the others
 SECTORS = 6  # parts of a cycle, whose gains in each group count as separate evidence

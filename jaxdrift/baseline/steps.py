@@ -3,7 +3,7 @@
 import itertools
 
 import numpy as np
-from scipy.ndimage import median_filter
+import scipy
 
 MOST_STEPS = 3  # a reference with more belongs to a stream that switches as a habit
 CLEAR = 4.0  # deviations that a step must reach
@@ -27,7 +27,7 @@ def _best_split(values: np.ndarray) -> tuple[float, int]:
 
 def _levels(values: np.ndarray) -> np.ndarray:
     """One stream's level at each row: that of the stretch between clear steps in which the row lies."""
-    smooth = median_filter(values, WIDTH, mode="mirror")
+    smooth = scipy.ndimage.median_filter(values, WIDTH, mode="mirror")
     cuts = [0, len(values)]
     for _ in range(MOST_STEPS):
         splits = [(*_best_split(smooth[first:last]), first) for first, last in itertools.pairwise(cuts)]

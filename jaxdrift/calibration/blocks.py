@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.fft
+import scipy
 
 LONGEST = 2**15  # observations examined
 FEWEST_CYCLES = 2.5

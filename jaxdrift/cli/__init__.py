@@ -4,8 +4,10 @@ A command's file declares its flags, and imports what does the work only once it
 not wait for JAX.
 """
 
+import atexit
 import codecs
 import functools
+import gc
 import io
 import os
 import sys
@@ -21,6 +23,7 @@ from jaxdrift.cli.demo import demo
 from jaxdrift.cli.explain import explain
 from jaxdrift.cli.locate import locate
 from jaxdrift.cli.models import models
+from jaxdrift.cli.process import reuse_memory
 from jaxdrift.cli.scan import scan
 from jaxdrift.cli.serve import serve
 from jaxdrift.cli.watch import watch
@@ -71,6 +74,9 @@ def _jaxdrift(
 
 
 def main(arguments: list[str] | None = None) -> None:
+    if arguments is None:  # the process is the command's own
+        reuse_memory()
+        atexit.register(gc.freeze)  # a last collection would only delay the exit
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # ASCII only means that no locale is set
             ascii_only = codecs.lookup(stream.encoding).name == "ascii"

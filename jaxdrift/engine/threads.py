@@ -12,6 +12,7 @@ from typing import TypeVar
 import jax
 
 MOST_AHEAD = 8  # jobs that `in_turn` works on at once. Each may hold a large piece of a table.
+MOST_WAITING = 4  # results that it holds for a caller who is busy
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -83,7 +84,7 @@ def in_turn(work: Callable[[Job], Result], jobs: Sequence[Job]) -> Iterator[Resu
         waiting: collections.deque[Future[Result]] = collections.deque()
         for job in jobs:
             waiting.append(pool.submit(in_context, job))
-            if len(waiting) > width:
+            if len(waiting) > width + MOST_WAITING:
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()

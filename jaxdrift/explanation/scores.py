@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import xlogy
+import scipy
 
 OPPOSITE = 0.5  # the weight of a segment that moved against the whole
 
@@ -38,7 +38,7 @@ class Noise(NamedTuple):
 
 
 def _poisson(observed: Any, expected: Any) -> Any:
-    return xlogy(observed, observed / expected)
+    return scipy.special.xlogy(observed, observed / expected)
 
 
 def _directed(score: Any, inside: Any, outside: Any, whole: Any) -> Any:

@@ -3,8 +3,7 @@
 from typing import Any
 
 import numpy as np
-import scipy.fft
-from scipy.special import ndtri
+import scipy
 
 from jaxdrift._core.parameters import check_number
 
@@ -53,7 +52,7 @@ def needed_lengths(windows: np.ndarray, split: int | None) -> np.ndarray:
     kept = r * np.logical_and.accumulate(r > 2 / np.sqrt(rows), axis=-1)
     memory = 2 * (kept * np.arange(1, r.shape[-1] + 1)).sum(axis=-1) / (1 + 2 * kept.sum(axis=-1))
     first = np.minimum(r[..., 0], 0.999)
-    dependent = first > -ndtri(0.02 / series.shape[1]) / np.sqrt(rows)
+    dependent = first > -scipy.special.ndtri(0.02 / series.shape[1]) / np.sqrt(rows)
     return np.maximum((dependent * np.maximum(memory, 2 * first / (1 - first**2))).max(axis=1) / LOST, 1)
 
 

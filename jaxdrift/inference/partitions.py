@@ -8,7 +8,7 @@ new drift.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri
+import scipy
 
 from jaxdrift.inference.candidates import SHORTEST, Series
 
@@ -27,7 +27,7 @@ class Fit(NamedTuple):
 def penalty(level: float, rows: np.ndarray, features: int) -> np.ndarray:
     """What one cut must explain, so that a search through noise finds one with a chance under `level`."""
     # Each further feature is free in its mean and in the first row, which a cut leaves out.
-    return chdtri(2 * features - 1, level / (4 * np.log(rows) ** 2 + rows / 50))
+    return scipy.special.chdtri(2 * features - 1, level / (4 * np.log(rows) ** 2 + rows / 50))
 
 
 class Sums:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Container
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri, ndtri, stdtr
+import scipy
 
 CHANCE = 5e-4  # the most that Welch's test may give a step which the search has already chosen
 BORROWED = 4  # rows' worth of noise that a side takes from the other, so that a few rows can still be judged
@@ -57,7 +57,7 @@ def plain_steps(values: np.ndarray, edges: list[int], kept: Container[int] = ())
     """Those of the `edges` of `values` (features, rows) at which the level plainly steps, and all that are `kept`."""
     side = functools.cache(lambda first, last: _Side.of(values[:, first:last]))
     ranges = np.ptp([side(*span).mean for span in itertools.pairwise(edges)], axis=0)
-    least = chdtri(len(values), CHANCE)
+    least = scipy.special.chdtri(len(values), CHANCE)
 
     def strength(first: int, cut: int, last: int) -> float:
         before, after = side(first, cut), side(cut, last)
@@ -68,7 +68,7 @@ def plain_steps(values: np.ndarray, edges: list[int], kept: Container[int] = ())
         freedom = 1 / (
             shares**2 / (before.rows - 1 + BORROWED) + (1 - shares) ** 2 / (after.rows - 1 + BORROWED)
         )
-        scores = ndtri(stdtr(freedom, -step / np.sqrt(errors[0] + errors[1])))
+        scores = scipy.special.ndtri(scipy.special.stdtr(freedom, -step / np.sqrt(errors[0] + errors[1])))
         visible = np.minimum(NOISES * np.sqrt(np.maximum(*noises)), RANGE_SHARE * ranges) + 1e-300
         return min(np.sqrt((scores**2).sum() / least), (step / visible).max())
 

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 import polars as pl
-from scipy.special import pdtrc
+import scipy
 
 CHANCE = 0.01  # the chance that a change with no common cause is put with others
 VOTERS = 64  # the latest changes, among which one looks for its incident
@@ -58,7 +58,9 @@ def incident_numbers(
     first = np.searchsorted(time, began - reach)
     last = np.searchsorted(time, time, "right")
     others = last - first - 1
-    crowded = (others > 0) & (pdtrc(np.maximum(others - 1, 0), rate * (time - began + reach)) < CHANCE)
+    crowded = (others > 0) & (
+        scipy.special.pdtrc(np.maximum(others - 1, 0), rate * (time - began + reach)) < CHANCE
+    )
     # Too few changes for a crowd may still have begun too closely for chance, and in the same direction.
     # `close` is the gap between beginnings that chance would seldom give.
     close = (CHANCE / np.maximum(rate, 1e-300) - changes.interval) / 2

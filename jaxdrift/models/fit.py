@@ -1,5 +1,6 @@
 """From the rows of references to bins and vocabularies, for all the models that are due at once."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from jaxdrift._core import trees
+from jaxdrift.engine.threads import in_turn
 from jaxdrift.models.columns.categories import Categories
 from jaxdrift.models.columns.joint import LOPSIDED, Joint
 from jaxdrift.models.columns.kind import Kind
@@ -16,9 +18,11 @@ from jaxdrift.models.columns.vectors import Vectors, projected
 from jaxdrift.models.judge.watch import Watch
 from jaxdrift.models.levels.outcomes import ScoreBins, with_losses
 from jaxdrift.models.read.admit import Choice, Gate, Part
+from jaxdrift.models.read.hashes import mixed
 from jaxdrift.models.read.log import LogColumn, is_watched, stored_name
 from jaxdrift.models.state import Group, State, Uses
 from jaxdrift.models.table import NEVER, Table, ranks_in_runs, run_starts, streams_of, windows_of
+from jaxdrift.tables.cells.codes import codes_of, distinct_hashes, spelled
 
 FITTED_ROWS = 2048  # of a reference, about. A bin's edge is then within 1% or so of its quantile.
 DISTINCT = 0.5  # the share of cells that differ, in a column of sentences that is text and not categories
@@ -51,6 +55,15 @@ class Drawn(NamedTuple):
     columns: tuple[LogColumn, ...]
 
 
+def _seen(cells: pl.Series, models: np.ndarray, windows: np.ndarray, is_counted: np.ndarray) -> pl.DataFrame:
+    """Each `model`'s `rows` with each `name`, and the `first` and `last` window of those."""
+    names, codes = codes_of(cells)
+    pairs = pl.DataFrame({"pair": codes * 2**32 + models, "window": windows}).filter(is_counted)
+    counts = pairs.group_by("pair").agg(rows=pl.len(), first=pl.min("window"), last=pl.max("window"))
+    code, model = np.divmod(counts["pair"].to_numpy(), 2**32)
+    return counts.drop("pair").with_columns(model=model, name=names.gather(code)).drop_nulls("name")
+
+
 def drawn_from(rows: pl.DataFrame, columns: tuple[LogColumn, ...], due: Due) -> Drawn:
     """`rows` have their losses."""
     keys = rows["key"].to_numpy()
@@ -64,12 +77,8 @@ def drawn_from(rows: pl.DataFrame, columns: tuple[LogColumn, ...], due: Due) -> 
         if column.kind == "vector" and name in rows.columns:
             sample = sample.with_columns(pl.Series(name, projected(sample[name]).T))
         if column.kind == "category" and name in rows.columns:
-            cells = pl.DataFrame({"model": models, "name": rows[name], "window": windows}).filter(
-                is_reference
-            )
-            counts = cells.drop_nulls().group_by("model", "name")
-            seen[column.name] = counts.agg(rows=pl.len(), first=pl.min("window"), last=pl.max("window"))
-    return Drawn(sample, seen, columns)
+            seen[column.name] = _seen(rows[name], models, windows, is_reference)
+    return Drawn(spelled(sample), seen, columns)
 
 
 def draw(part: Part, choice: Choice | None, gate: Gate, due: Due) -> Drawn:
@@ -109,7 +118,7 @@ def _sentences(drawn: _ByModel, name: str) -> np.ndarray:
     """Which models' cells in a column of texts are sentences, and not categories."""
     cells = pl.col("cells")
     texts = pl.DataFrame({"model": drawn.sample["model"], "cells": drawn.sample[name]})
-    if not texts["cells"].unique().str.contains(r"\S \S").any():
+    if not codes_of(texts["cells"])[0].str.contains(r"\S \S").any():
         return np.zeros(len(drawn.models), bool)
     is_text = (cells.n_unique() > DISTINCT * cells.count()) & (cells.str.contains(r"\S \S").mean() > 0.5)
     return np.isin(drawn.models, texts.group_by("model").agg(is_text).filter("cells")["model"])
@@ -150,8 +159,12 @@ def _fit_column(column: LogColumn, drawn: _ByModel, seen: list[pl.DataFrame], du
 
 
 def _score_bins(drawn: _ByModel) -> ScoreBins:
-    guesses = drawn.sample.filter(pl.col("guess") != 0).group_by("model", "guess").len()
-    commonest = guesses.sort("len", "guess").unique("model", keep="last")
+    models, guesses = (drawn.sample[name].to_numpy() for name in ("model", "guess"))
+    firsts, places = distinct_hashes(mixed(guesses + mixed(models)))
+    counted = {"model": models[firsts], "guess": guesses[firsts], "rows": np.bincount(places)}
+    commonest = (
+        pl.DataFrame(counted).filter(pl.col("guess") != 0).sort("rows", "guess").unique("model", keep="last")
+    )
     first_class = np.zeros(len(drawn.models), np.uint64)
     first_class[np.searchsorted(drawn.models, commonest["model"])] = commonest["guess"].to_numpy()
     return ScoreBins.fit(drawn.spread(drawn.sample["score"].to_numpy()), first_class)
@@ -184,15 +197,13 @@ def places_among_features(joints: list[Joint], kind: Kind) -> np.ndarray:
 def fitted(state: State, parts: list[Drawn], due: Due) -> State:
     """With a stream for each column that holds something in the reference of a model that is `due`."""
     drawn = _ByModel.of(pl.concat([part.sample for part in parts], how="diagonal"))
-    fits = [
-        (column, fit)
-        for column in state.reader.columns
-        if stored_name(column.name) in drawn.sample.columns
-        for fit in _fit_column(
-            column, drawn, [p.seen[column.name] for p in parts if column.name in p.seen], due
-        )
-        if len(fit.kind.model)
-    ]
+    columns = [column for column in state.reader.columns if stored_name(column.name) in drawn.sample.columns]
+
+    def fit_of(column: LogColumn) -> list[tuple[LogColumn, _Fitted]]:
+        seen = [part.seen[column.name] for part in parts if column.name in part.seen]
+        return [(column, fit) for fit in _fit_column(column, drawn, seen, due) if len(fit.kind.model)]
+
+    fits = list(itertools.chain.from_iterable(in_turn(fit_of, columns)))
     varied = [
         pl.DataFrame({"model": kind.model, "column": kind.column}).filter(varies)
         for column, (kind, varies) in fits

@@ -23,6 +23,8 @@ KEPT = 20_000  # windows of outcomes, besides those of the references
 def _quotas(state: State) -> Quotas:
     """A window's age counts from the last that has labels, since only then can its rows say anything."""
     models, table = state.models, state.outcomes.table
+    if state.options.id is None:  # no label can come later
+        return Quotas(models.first, models.reference_end, models.last)
     table = table.between(int(models.last[models.rows > 0].min(initial=NEVER)) - LATE, NEVER)
     table = table.take(table.counts[:, COUNTS.index("labelled")] > 0)
     latest = models.last - LATE
@@ -39,13 +41,7 @@ def with_sums(state: State, counted: list[Counted], binned: list[Binned]) -> Sta
     state = state.having(
         groups=groups, outcomes=state.outcomes.plus(counted, [each.scores for each in binned])
     )
-    if not binned:
-        return state
     return state.having(sample=state.sample.plus([each.sample for each in binned], _quotas(state)))
-
-
-def with_sample_thinned(state: State) -> State:
-    return state.having(sample=state.sample.plus([], _quotas(state)))
 
 
 def without_cells(state: State, cells: np.ndarray) -> State:

@@ -25,6 +25,7 @@ from jaxdrift.models.read.log import LogColumn, is_watched, stored_name
 from jaxdrift.models.read.repeats import Runs
 from jaxdrift.models.state import State, Uses
 from jaxdrift.models.table import Table, keys_of, streams_of
+from jaxdrift.tables.cells.codes import spelled
 from jaxdrift.tables.raw import BadRows, Notes
 
 LARGEST_CODE = 255  # in the sample. No segment names a later slot.
@@ -70,7 +71,8 @@ class Plan(NamedTuple):
         groups = {
             name: Streams.of(each.kind, each.uses, len(state.names)) for name, each in state.groups.items()
         }
-        quotas = Quotas(models.first, models.reference_end, models.last - LATE) if options.label else None
+        latest = models.last if options.id is None else models.last - LATE
+        quotas = Quotas(models.first, models.reference_end, latest) if options.label else None
         return cls(
             groups,
             models.fitted,
@@ -92,7 +94,7 @@ class Binned(NamedTuple):
 
 
 def _sampled(rows: pl.DataFrame, tiles: Tiles, codes: np.ndarray, quotas: Quotas) -> Sample:
-    """`codes` are (tiles, features, rows)."""
+    """`codes` are (features, tiles, rows)."""
     tile, place = np.nonzero(tiles.rows >= 0)
     priorities = rows["priority"].to_numpy()[tiles.rows[tile, place]]
     order = np.argsort(marks_of(tiles.cell[tile], priorities))
@@ -101,13 +103,26 @@ def _sampled(rows: pl.DataFrame, tiles: Tiles, codes: np.ndarray, quotas: Quotas
     wrong, gap = (rows[name].to_numpy()[tiles.rows[tile, place]] for name in ("wrong", "gap"))
     with np.errstate(over="ignore"):
         gap = gap.astype(np.float32)
-    return Sample(tiles.keys[tiles.cell[tile]], priorities[chosen], wrong, gap, codes[tile, :, place])
+    return Sample(
+        tiles.keys[tiles.cell[tile]],
+        priorities[chosen],
+        wrong,
+        gap,
+        codes.reshape(len(codes), -1).take(tile * codes.shape[2] + place, axis=1).T.copy(),
+    )
 
 
 def _put(whole: np.ndarray, tiles: np.ndarray, places: np.ndarray, values: np.ndarray) -> None:
     """Write each tile's `values` at its place among the features of `whole`, unless that is -1."""
-    used = slice(None) if (places >= 0).all() else places >= 0
-    whole[tiles[used], places[used]] = values[used]
+    if len(tiles) == whole.shape[1] and places.min() == places.max() >= 0:  # as when all models are alike
+        whole[places[0]] = values
+    else:
+        whole[places[places >= 0], tiles[places >= 0]] = values[places >= 0]
+
+
+def _cells_of(rows: pl.DataFrame, column: str) -> pl.Series:
+    name = stored_name(column)
+    return rows.get_column(name) if name in rows.columns else pl.repeat(None, len(rows), eager=True)
 
 
 def binned(rows: pl.DataFrame, tiles: Tiles, plan: Plan) -> Binned:
@@ -116,8 +131,8 @@ def binned(rows: pl.DataFrame, tiles: Tiles, plan: Plan) -> Binned:
     joined = max(
         (each.kind.used.shape[1] for each in plan.groups.values() if isinstance(each.kind, Joint)), default=0
     )
-    codes = np.zeros((len(tiles.cell), searched, tiles.rows.shape[1]), np.uint8)
-    ranks = np.zeros((len(tiles.cell), 1 + joined, tiles.rows.shape[1]), np.int8)
+    codes = np.zeros((searched, *tiles.rows.shape), np.uint8)
+    ranks = np.zeros((1 + joined, *tiles.rows.shape), np.int8)
     priorities = rows["priority"].to_numpy()
     tables: dict[str, Table] = {}
     quotes: dict[str, list[pl.DataFrame]] = {}
@@ -134,17 +149,19 @@ def binned(rows: pl.DataFrame, tiles: Tiles, plan: Plan) -> Binned:
             streams = of_model[own.models]
             keys = keys_of(own.windows, streams)
             if isinstance(kind, Joint):
-                parts.append(Table.of(keys, kind.products(ranks[places, : 1 + kind.used.shape[1]], own)))
+                parts.append(
+                    Table.of(keys, kind.products(ranks[: 1 + kind.used.shape[1]].take(places, axis=1), own))
+                )
                 continue
-            cells = rows.get_column(stored_name(column), default=pl.repeat(None, len(rows), eager=True))
+            cells = _cells_of(rows, column)
             summed = kind.summarise(Values(cells, own, streams, priorities))
             parts.append(Table.of(keys, summed.counts, summed.totals))
             if summed.quotes is not None:
                 quotes.setdefault(name, []).append(summed.quotes)
             of_tile = streams[own.cell]
             if summed.slots is not None and uses.feature[streams].any():
-                _put(codes, places, uses.searched[of_tile], summed.slots.clip(max=LARGEST_CODE))
-                _put(ranks[:, 1:], places, uses.joined[of_tile], kind.ranks_at(of_tile, summed.slots))
+                _put(codes, places, uses.searched[of_tile], np.minimum(summed.slots, LARGEST_CODE))
+                _put(ranks[1:], places, uses.joined[of_tile], kind.ranks_at(of_tile, summed.slots))
         tables[name] = Table.empty(kind.slots, kind.totals).plus(parts)
     sample = _sampled(rows, tiles, codes, plan.quotas) if plan.quotas and searched else Sample.empty()
     return Binned(tables, quotes, count_scores(rows, tiles, plan.score_bins), sample)
@@ -197,9 +214,9 @@ def summarise(part: Part, choice: Choice | None, gate: Gate, plan: Plan) -> Summ
         counted=counted,
         binned=binned(rows, tiles.only(plan.fitted[tiles.models]), plan),
         runs=_runs(rows, tiles, plan.last) if options.clock else Runs.empty(),
-        held=held.filter(~plan.fitted[streams_of(keys)]),
+        held=spelled(held.filter(~plan.fitted[streams_of(keys)])),
         ahead=ahead,
-        predictions=taken.select(*PREDICTIONS) if joins else None,
+        predictions=spelled(taken.select(*PREDICTIONS)) if joins else None,
         labels=labels_among(skipped) if joins else None,
         skipped=len(skipped),
         columns=columns,

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 STREAM_BITS = 28
 NEVER = 2**34  # as a window. It and its negative lie beyond every real one, and still fit in a key.
@@ -133,12 +133,25 @@ class Table(NamedTuple):
         return np.hstack([sum_by(groups, part, count) for part in (self.counts, self.totals)])
 
     def plus(self, others: Sequence["Table"]) -> "Table":
-        others = [other for other in others if len(other.keys)]
-        if not others:
-            return self
-        untouched = int(np.searchsorted(self.keys, min(other.keys[0] for other in others)))
-        tail = Table.of(*_stacked([self.take(slice(untouched, None)), *others]))
-        return _stacked([self.take(slice(untouched)), tail]) if untouched else tail
+        """Most rows are in only one of the tables, and those are copied once."""
+        tables = [table for table in (self, *others) if len(table.keys)]
+        if len(tables) < 2:
+            return tables[0] if tables else self
+        ordered = np.sort(np.concatenate([table.keys for table in tables]), kind="stable")
+        is_again = np.append(False, ordered[1:] == ordered[:-1])
+        keys, shared = ordered[~is_again], np.unique(ordered[is_again])
+        found = (places_in(table.keys, shared) for table in tables)
+        tables.append(
+            Table.of(*_stacked([table.take(at[at >= 0]) for table, at in zip(tables, found, strict=True)]))
+        )
+        counts = np.empty(
+            (len(keys), self.counts.shape[1]), np.result_type(*(each.counts for each in tables))
+        )
+        totals = np.empty((len(keys), self.totals.shape[1]))
+        for table in tables:
+            rows = _places_of_all(keys, table.keys)
+            counts[rows], totals[rows] = table.counts, table.totals
+        return Table(keys, counts, totals)
 
     def merged(self, windows: np.ndarray) -> "Table":
         """With its first rows moved to these `windows`, none of which is later than a row's own."""
@@ -147,6 +160,13 @@ class Table(NamedTuple):
             return self
         rest = self.take(slice(len(windows), None))
         return _stacked([Table.of(keys_of(windows, old.streams), old.counts, old.totals), rest])
+
+
+def _places_of_all(keys: np.ndarray, some: np.ndarray) -> np.ndarray | slice:
+    """Where `some` of the `keys` are. A slice is far quicker to fill."""
+    first = int(np.searchsorted(keys, some[0])) if len(some) else 0
+    run = slice(first, first + len(some))
+    return run if np.array_equal(keys[run][-1:], some[-1:]) else first + np.searchsorted(keys[first:], some)
 
 
 def _stacked(tables: Sequence[Table]) -> Table:

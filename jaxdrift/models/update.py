@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from jaxdrift.engine.threads import in_turn
 from jaxdrift.models.columns.tiles import Tiles
 from jaxdrift.models.diagnose.changes import Told, column_alarms, level_alarms
 from jaxdrift.models.diagnose.incidents import with_incident_numbers
@@ -22,8 +23,8 @@ from jaxdrift.models.read.admit import hashes_of
 from jaxdrift.models.read.labels import is_known, keyed, labels_among
 from jaxdrift.models.read.repeats import in_order
 from jaxdrift.models.read.replay import Replay
-from jaxdrift.models.state import State
-from jaxdrift.models.store import trimmed, with_old_windows_merged, with_sample_thinned, with_sums
+from jaxdrift.models.state import Group, State
+from jaxdrift.models.store import trimmed, with_old_windows_merged, with_sums
 from jaxdrift.models.summarise import Plan, Summary, binned, classifiers, summarise
 from jaxdrift.models.table import NEVER, Table, streams_of, windows_of
 from jaxdrift.models.workers import Workers
@@ -104,7 +105,9 @@ def _with_late_labels(state: State, changed: pl.DataFrame) -> State:
     if len(held):
         held = held.update(losses.unique(["key", "priority"]), on=["key", "priority"], include_nulls=True)
     sample = state.sample.labelled(*(each.to_numpy() for each in losses))
-    return with_sample_thinned(state.having(outcomes=outcomes, held=held, sample=sample))
+    return with_sums(
+        state.having(outcomes=outcomes, held=held, sample=sample), [], []
+    )  # which thins the sample
 
 
 @dataclasses.dataclass
@@ -157,12 +160,20 @@ class _Update:
         self.state = self.state.having(joiner=self.state.joiner.trimmed())
 
     def judge_columns(self, touched: np.ndarray, closed: np.ndarray) -> None:
-        state, groups = self.state, {}
-        for name, group in state.groups.items():
+        state = self.state
+
+        def judge(group: Group) -> tuple[Group, list[Told]]:
             judged = judge_group(state, group, touched, closed)
             watch, found = reported(group.watch, judged.watch)
-            self.alarms += column_alarms(state, judged._replace(watch=watch), found)
-            groups[name] = with_old_windows_merged(state, judged._replace(watch=watch))
+            judged = judged._replace(watch=watch)
+            return with_old_windows_merged(state, judged), column_alarms(state, judged, found)
+
+        groups = {}
+        for name, (group, alarms) in zip(
+            state.groups, in_turn(judge, list(state.groups.values())), strict=True
+        ):
+            groups[name] = group
+            self.alarms += alarms
         self.state = state.having(groups=groups)
 
     def judge_levels(self, new_rows: np.ndarray) -> list[str]:

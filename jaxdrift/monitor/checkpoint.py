@@ -60,7 +60,7 @@ def _read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.nd
     try:
         with safetensors.safe_open(path, "numpy") as file:
             header = file.metadata() or {}
-            arrays = {name: np.array(file.get_tensor(name)) for name in file.keys()}  # noqa: SIM118
+            arrays = {name: np.require(file.get_tensor(name), requirements="W") for name in file.keys()}  # noqa: SIM118
     except (safetensors.SafetensorError, TypeError, OSError) as error:
         raise ValueError(f"it is damaged, or is not a checkpoint ({error})") from None
     if header.get("format") != FORMAT or not header.get("version", "").isdecimal():

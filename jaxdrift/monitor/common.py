@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
-from scipy.special import gammaln, logsumexp
+import scipy
 
 from jaxdrift.tables.roles.stream_names import keys_of
 
@@ -29,11 +29,12 @@ def _log_chance(hits: int, drawn: int, marked: int, streams: int) -> float:
     """That at least `hits` of `drawn` streams are among the `marked` ones: the hypergeometric tail."""
 
     def ways(n: int, k: np.ndarray | int) -> np.ndarray:
-        return gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
+        return scipy.special.gammaln(n + 1) - scipy.special.gammaln(k + 1) - scipy.special.gammaln(n - k + 1)
 
     counts = np.arange(hits, min(drawn, marked) + 1)
     return float(
-        logsumexp(ways(marked, counts) + ways(streams - marked, drawn - counts)) - ways(streams, drawn)
+        scipy.special.logsumexp(ways(marked, counts) + ways(streams - marked, drawn - counts))
+        - ways(streams, drawn)
     )
 
 

@@ -25,7 +25,10 @@ class Read(NamedTuple):
 
 class Piece(Protocol):
     def read(self, keys_only: bool = False) -> Read:
-        """With `keys_only`, it may leave out all but the time and the keys, and passes over bad rows."""
+        """With `keys_only`, it may leave out all but the time and the keys, and passes over bad rows.
+
+        A column of texts may be an Enum.
+        """
 
 
 def _typed(source: Source, raw: Raw, whole: bool, final: bool, keys_only: bool) -> Read:
@@ -36,7 +39,7 @@ def _typed(source: Source, raw: Raw, whole: bool, final: bool, keys_only: bool) 
         source.options = dataclasses.replace(source.options, skip_bad_rows=True)
         roles = source.schema.roles
         roles.values, roles.categories, roles.vectors = [], [], []
-    return Read(source.typed(raw, whole, final), source.notes, source.bad_rows)
+    return Read(source.typed(raw, whole, final, as_codes=True), source.notes, source.bad_rows)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -48,16 +48,16 @@ class Notes(list[str]):
     """What the reader guessed, skipped or left out. Each is said once."""
 
     def __init__(self) -> None:
-        self._kinds: dict[str, str] = {}
+        self.kinds: dict[str, str] = {}
 
     def add(self, note: str, kind: str | None = None) -> None:
         """`kind` stands for notes that differ only in a count or a place."""
-        if (kind or note) not in self._kinds and len(self._kinds) < 1000:
-            self._kinds[kind or note] = note
+        if (kind or note) not in self.kinds and len(self.kinds) < 1000:
+            self.kinds[kind or note] = note
             self.append(note)
 
     def take(self, others: "Notes") -> None:
-        for kind, note in others._kinds.items():
+        for kind, note in others.kinds.items():
             self.add(note, kind)
 
 

@@ -105,14 +105,14 @@ class Source:
         ]
         return (raw._replace(frame=raw.frame.with_columns(added)) if added else raw).spelled(self.options)
 
-    def typed(self, raw: Raw, whole: bool, final: bool) -> Table:
-        """`whole` and `final` are as for `Typing.table`."""
+    def typed(self, raw: Raw, whole: bool, final: bool, as_codes: bool = False) -> Table:
+        """`whole`, `final` and `as_codes` are as for `Typing.table`."""
 
         def reject(error: CellError) -> None:
             self._reject(raw.place(error))
 
         with naming(raw.origin):
-            return Typing(raw, self.schema, self.options, self.notes, reject).table(whole, final)
+            return Typing(raw, self.schema, self.options, self.notes, reject).table(whole, final, as_codes)
 
     def take_notes(self, notes: Notes, bad_rows: BadRows) -> None:
         """Those of a piece that was read apart."""

@@ -120,15 +120,20 @@ class Typing:
     def _sparse(self) -> bool:
         return self.raw.sparse and self.options.use == "streams" and not self.schema.absent_is_missing
 
-    def table(self, whole: bool, final: bool) -> Table:
-        """`final` says that these rows end the table, and `whole` that they are all of it, for good."""
+    def table(self, whole: bool, final: bool, as_codes: bool = False) -> Table:
+        """`final` says that these rows end the table, and `whole` that they are all of it, for good.
+
+        With `as_codes`, a column of texts may be an Enum.
+        """
         schema, roles = self.schema, self.schema.roles
         if schema.decimal is None:
             written = [column for column in map(self._column, roles.values) if column.dtype == pl.String]
             schema.decimal = decimal_mark([pl.concat(written)]) if written else None
         columns = {name: self._numbers(name) for name in roles.values}
         columns |= {
-            name: cells.as_text(self._column(name), name in roles.keys)
+            name: cells.as_text(
+                self._column(name), name in roles.keys, as_codes and name not in schema.optional
+            )
             for name in roles.keys + roles.categories
         }
         columns |= {name: self._vectors(name) for name in roles.vectors}

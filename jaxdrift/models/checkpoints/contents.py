@@ -6,6 +6,7 @@ The state is a tree. Each array or frame in it is stored under its path, and the
 import dataclasses
 import io
 import json
+import zlib
 from typing import Any
 
 import jax
@@ -15,9 +16,6 @@ import polars as pl
 from jaxdrift.detectors.contract import Detector
 from jaxdrift.detectors.level_shift import LevelShift
 from jaxdrift.engine.threads import in_turn
-from jaxdrift.models.checkpoints.migration import migrated
-from jaxdrift.models.checkpoints.version_2 import from_version_2
-from jaxdrift.models.checkpoints.version_3 import from_version_3
 from jaxdrift.models.columns.categories import Categories
 from jaxdrift.models.columns.joint import Joint
 from jaxdrift.models.columns.kind import Kind
@@ -50,6 +48,7 @@ _TREES = (
     "seen",
 )
 PACKED_FROM = 2**14  # bytes. A smaller array would gain less by compression than a header costs.
+PACKED_SHARE = 0.35  # of its size, that an array must shrink to
 
 Leaf = np.ndarray | pl.Series | pl.DataFrame | int | dict[int, Log]
 
@@ -73,14 +72,22 @@ def _as_bytes(frame: pl.DataFrame) -> np.ndarray:
     return np.frombuffer(file.getbuffer(), np.uint8)
 
 
+def _packs_well(leaf: Leaf) -> bool:
+    """Whether it is an array that is worth the time to compress, by a trial on its last bytes."""
+    if not isinstance(leaf, np.ndarray) or leaf.nbytes < PACKED_FROM:
+        return False
+    trial = leaf.flat[-PACKED_FROM // leaf.itemsize :].tobytes()
+    return len(zlib.compress(trial, 1)) < PACKED_SHARE * len(trial)
+
+
 def _encoded(leaf: Leaf) -> np.ndarray:
-    """Frames and large arrays become the bytes of an Arrow file."""
+    """Frames, and arrays that are compressed, become the bytes of an Arrow file."""
     if isinstance(leaf, dict):
         return np.frombuffer(json.dumps(list(leaf.items()), default=np.generic.item).encode(), np.uint8)
     if isinstance(leaf, pl.Series | pl.DataFrame):
         return _as_bytes(leaf.alias("").to_frame() if isinstance(leaf, pl.Series) else leaf)
     array = np.asarray(leaf)
-    return _as_bytes(pl.DataFrame({"": array.ravel()})) if array.nbytes >= PACKED_FROM else array
+    return _as_bytes(pl.DataFrame({"": array.ravel()})) if _packs_well(array) else array
 
 
 def _log(marks: list[list[Any]], withdrawn: list[list[int]], alarms: int) -> Log:
@@ -109,9 +116,7 @@ def of(state: State, metadata: dict[str, Any]) -> tuple[dict[str, Any], dict[str
         "seed": state.seed,
         "reader": dataclasses.asdict(state.reader),
         "groups": list(state.groups),
-        "shapes": {
-            p: a.shape for p, a in leaves.items() if isinstance(a, np.ndarray) and a.nbytes >= PACKED_FROM
-        },
+        "shapes": {path: np.shape(leaf) for path, leaf in leaves.items() if _packs_well(leaf)},
     }
     settings = {"detector": as_settings(state.detector), "metadata": metadata, "models": own}
     return settings, dict(zip(leaves, in_turn(_encoded, list(leaves.values())), strict=True))
@@ -137,12 +142,20 @@ def _blank(own: dict[str, Any], detector: Detector) -> State:
     return state.having(reader=reader, groups=groups, **{name: own[name] for name in _PLAIN})
 
 
+def _migrated(settings: dict[str, Any], arrays: dict[str, np.ndarray], detector: Detector) -> State:
+    """The readers of earlier formats are loaded only when one is needed."""
+    from jaxdrift.models.checkpoints.migration import migrated
+    from jaxdrift.models.checkpoints.version_2 import from_version_2
+    from jaxdrift.models.checkpoints.version_3 import from_version_3
+
+    read = from_version_3 if "models/tree" in arrays else from_version_2
+    return migrated(read(settings, arrays, detector))
+
+
 def restored(settings: dict[str, Any], arrays: dict[str, np.ndarray], detector: Detector | None) -> State:
     own, detector = settings["models"], _detector(settings["detector"], detector)
     if "groups" not in own:
-        return migrated(
-            (from_version_3 if "models/tree" in arrays else from_version_2)(settings, arrays, detector)
-        )
+        return _migrated(settings, arrays, detector)
     state = _blank(own, detector)
     likes, structure = _leaves(state)
     if likes.keys() != arrays.keys():

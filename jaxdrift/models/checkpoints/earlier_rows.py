@@ -88,7 +88,8 @@ def sample_of(models: list[Node]) -> Sample:
             ]
         own = keys_of(sample.windows[:rows], number), _priorities(sample.numbers[:rows])
         parts.append(Sample(*own, *_losses(sample.losses[:rows]), codes))
-    return trees.stacked(parts).in_order()
+    sample = trees.stacked(parts)
+    return sample.take(sample.order())
 
 
 def _held(number: int, model: Node) -> pl.DataFrame:

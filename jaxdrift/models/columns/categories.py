@@ -24,6 +24,7 @@ from jaxdrift.models.columns.kind import (
 )
 from jaxdrift.models.table import keys_of, places_in, ranks_in_runs, run_starts
 from jaxdrift.report.findings import Finding
+from jaxdrift.tables.cells.codes import codes_of
 
 UNSEEN, RARE, FIRST = 1, 2, 3  # slots
 MOST_COMMON = 500  # categories with a slot of their own
@@ -81,24 +82,24 @@ class Categories(Kind):
         return kinds
 
     def summarise(self, values: Values) -> Summed:
-        cells, tiles = values.cells.cast(pl.String), values.tiles
+        (distinct, codes), tiles = codes_of(values.cells), values.tiles
         own, places = np.unique(values.streams, return_inverse=True)
         names = self.known[own].explode(empty_as_null=False)
         vocabulary = pl.Enum(names.unique(maintain_order=True))
         unknown = len(vocabulary.categories)
-        codes = cells.cast(vocabulary, strict=False).to_physical().cast(pl.Int32).fill_null(unknown)
-        codes = codes.zip_with(cells.is_not_null(), pl.Series([unknown + 1], dtype=pl.Int32))
+        known_codes = distinct.cast(vocabulary, strict=False).to_physical().cast(pl.Int32).fill_null(unknown)
+        codes = np.where(distinct.is_null(), unknown + 1, known_codes).take(codes)
 
         owners = np.repeat(np.arange(len(own)), self.known[own].list.len().to_numpy())
         ranks = ranks_in_runs(run_starts(owners), len(owners))
         known = _Lookup(owners, names.cast(vocabulary).to_physical().to_numpy(), unknown + 2)
-        tiled = tiles.packed(codes.to_numpy(), unknown + 1)
+        tiled = tiles.packed(codes, unknown + 1)
         slots = known.slots(
             np.where(ranks < self.common[own][owners], FIRST + ranks, RARE), places[tiles.cell], tiled
         )
         np.copyto(slots, MISSING, where=tiled > unknown)
         counts = tiles.counts(slots, self.slots)
-        quotes = _examples(values, cells, slots) if counts[:, UNSEEN].any() else None
+        quotes = _examples(values, slots) if counts[:, UNSEEN].any() else None
         return Summed(counts, np.zeros((len(counts), 0)), slots, quotes)
 
     @classmethod
@@ -161,7 +162,7 @@ class _Lookup:
         return np.append(of_pairs[order], UNSEEN).astype(np.int16)[places_in(known[order], wanted)]
 
 
-def _examples(values: Values, cells: pl.Series, slots: np.ndarray) -> pl.DataFrame:
+def _examples(values: Values, slots: np.ndarray) -> pl.DataFrame:
     """For each cell, one of its unseen categories at random."""
     tiles = values.tiles
     tile, place = np.nonzero(slots == UNSEEN)
@@ -169,5 +170,10 @@ def _examples(values: Values, cells: pl.Series, slots: np.ndarray) -> pl.DataFra
     order = np.argsort(keys_of(cell, values.priorities[rows] >> 4))
     chosen = order[run_starts(cell[order])]
     rows, cell = rows[chosen], cell[chosen]
-    columns = [values.streams[cell], tiles.windows[cell], cells[rows], values.priorities[rows] >> 4]
+    columns = [
+        values.streams[cell],
+        tiles.windows[cell],
+        values.cells[rows].cast(pl.String),
+        values.priorities[rows] >> 4,
+    ]
     return pl.DataFrame(dict(zip(QUOTES, columns, strict=True)), QUOTES)

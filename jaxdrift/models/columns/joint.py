@@ -66,9 +66,9 @@ class Joint(Kind):
 
     @staticmethod
     def products(ranks: np.ndarray, tiles: Tiles) -> np.ndarray:
-        """Each cell's sums, from `ranks` (tiles, 1 + features, rows) whose first feature is yet to be filled."""
-        ranks[:, 0] = tiles.rows >= 0
-        return tiles.totals(in_calls(products_of, CALL_VALUES // 4 // ranks.shape[2], ranks))
+        """Each cell's sums, from `ranks` (1 + features, tiles, rows) whose first feature is yet to be filled."""
+        ranks[0] = ~tiles.is_padding
+        return tiles.totals(in_calls(products_of, CALL_VALUES // 4 // ranks.shape[2], ranks.swapaxes(0, 1)))
 
     @classmethod
     def size(cls, sums: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 import polars as pl
-from scipy.special import ndtri
+import scipy
 
 from jaxdrift._core import trees
 from jaxdrift.models.columns.distances import Array, chi_square, standardized
@@ -154,7 +154,7 @@ def proportions(counts: np.ndarray) -> np.ndarray:
 def ranks_of(shares: np.ndarray) -> np.ndarray:
     """Each slot's rank on a normal scale, from the `shares` of those that are not missing. Missing values have 0."""
     middles = np.clip(np.cumsum(shares, axis=-1) - shares / 2, 0.02, 0.98)
-    return np.insert(np.round(STEPS * ndtri(middles)), MISSING, 0, axis=-1).astype(np.int8)
+    return np.insert(np.round(STEPS * scipy.special.ndtri(middles)), MISSING, 0, axis=-1).astype(np.int8)
 
 
 def gains_in_errors(before: np.ndarray, after: np.ndarray) -> np.ndarray:

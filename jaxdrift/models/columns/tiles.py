@@ -10,7 +10,7 @@ from jaxdrift.models.table import ranks_in_runs, run_starts, streams_of, sum_by,
 
 TILE_ROWS, SMALL_TILE_ROWS = 32, 4
 FEWEST_ROWS = 12  # in a mean cell, for the larger tiles. With fewer, those would be mostly padding.
-CALL_VALUES = 2**16  # in the tiles that a kernel takes at once, which then stay in the cache
+CALL_VALUES = 2**17  # in the tiles that a kernel takes at once, which then stay in the cache
 
 
 class Tiles(NamedTuple):
@@ -20,6 +20,7 @@ class Tiles(NamedTuple):
     sizes: np.ndarray  # their rows
     cell: np.ndarray  # of each tile
     rows: np.ndarray  # (tiles, rows in a tile): a row's place in the log, or -1 for padding
+    is_padding: np.ndarray
 
     @classmethod
     def of(cls, keys: np.ndarray) -> "Tiles":
@@ -31,9 +32,8 @@ class Tiles(NamedTuple):
         tiles = -(-sizes // width)
         rows = np.full(tiles.sum() * width, -1)
         rows[np.repeat((np.cumsum(tiles) - tiles) * width, sizes) + ranks_in_runs(starts, len(keys))] = order
-        return cls(
-            keys[order[starts]], sizes, np.repeat(np.arange(len(starts)), tiles), rows.reshape(-1, width)
-        )
+        rows = rows.reshape(-1, width)
+        return cls(keys[order[starts]], sizes, np.repeat(np.arange(len(starts)), tiles), rows, rows < 0)
 
     @property
     def models(self) -> np.ndarray:
@@ -48,12 +48,13 @@ class Tiles(NamedTuple):
         if cells.all():
             return self
         kept = cells[self.cell]
-        return Tiles(
-            self.keys[cells], self.sizes[cells], (np.cumsum(cells) - 1)[self.cell[kept]], self.rows[kept]
-        )
+        cell = (np.cumsum(cells) - 1)[self.cell[kept]]
+        return Tiles(self.keys[cells], self.sizes[cells], cell, self.rows[kept], self.is_padding[kept])
 
     def packed(self, values: np.ndarray, padding: float) -> np.ndarray:
-        return np.append(values, values.dtype.type(padding)).take(self.rows)
+        tiled = values.take(self.rows, mode="clip")
+        np.copyto(tiled, values.dtype.type(padding), where=self.is_padding)
+        return tiled
 
     def unpacked(self, tiled: np.ndarray, rows: int) -> np.ndarray:
         """The inverse of `packed`, for a log of so many rows. One that is in no tile gets 0."""

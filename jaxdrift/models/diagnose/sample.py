@@ -38,6 +38,13 @@ def marks_of(cells: np.ndarray, priorities: np.ndarray) -> np.ndarray:
     return (cells.astype(np.int64) << 32) | priorities
 
 
+def _marks(keys: np.ndarray, priorities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct ones among `keys` that are in order, and each row's mark."""
+    starts = run_starts(keys)
+    cells = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(keys)))
+    return keys[starts], marks_of(cells, priorities)
+
+
 def within_quotas(keys: np.ndarray, quotas: Quotas) -> np.ndarray:
     """Which rows are kept, of some that are in order of key and priority."""
     starts = run_starts(keys)
@@ -60,24 +67,17 @@ class Sample(NamedTuple):
         fields = (np.zeros(0, dtype) for dtype in (np.int64, np.uint32, np.int8, np.float32))
         return cls(*fields, np.zeros((0, 0), np.uint8))  # type: ignore[call-arg]
 
-    def take(self, rows: np.ndarray | slice) -> "Sample":
-        if isinstance(rows, slice):
-            return trees.select(self, rows)
+    def take(self, rows: np.ndarray) -> "Sample":
         if rows.dtype == bool and rows.all():
             return self
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows
         return Sample(*(field.take(rows, axis=0) for field in self))
 
-    def _marks(self) -> tuple[np.ndarray, np.ndarray]:
-        """The distinct keys, and each row's mark. The keys must be in order."""
-        starts = run_starts(self.keys)
-        cells = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(self.keys)))
-        return self.keys[starts], marks_of(cells, self.priorities)
-
-    def in_order(self) -> "Sample":
+    def order(self) -> np.ndarray:
+        """That in which its rows belong."""
         by_key = np.argsort(self.keys, kind="stable")
-        marks = self._replace(keys=self.keys[by_key], priorities=self.priorities[by_key])._marks()[1]
-        return self.take(by_key[np.argsort(marks, kind="stable")])
+        marks = _marks(self.keys[by_key], self.priorities[by_key])[1]
+        return by_key[np.argsort(marks, kind="stable")]
 
     def plus(self, others: list["Sample"], quotas: Quotas) -> "Sample":
         """With the rows of `others`, and thinned."""
@@ -87,15 +87,26 @@ class Sample(NamedTuple):
         cut = (
             np.searchsorted(whole.keys, min(other.keys[0] for other in others)) if others else len(whole.keys)
         )
-        parts = whole.take(slice(cut)), trees.stacked([whole.take(slice(cut, None)), *others]).in_order()
-        return trees.stacked([part.take(within_quotas(part.keys, quotas)) for part in parts])
+        settled = trees.select(whole, slice(cut))
+        latest = trees.stacked([trees.select(whole, slice(cut, None)), *others])
+        order = latest.order()
+        kept = np.flatnonzero(within_quotas(settled.keys, quotas))
+        order = order[within_quotas(latest.keys[order], quotas)]
+
+        def joined(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+            field = np.empty((len(kept) + len(order), *old.shape[1:]), old.dtype)
+            old.take(kept, axis=0, out=field[: len(kept)], mode="clip")  # with no copy in between
+            new.take(order, axis=0, out=field[len(kept) :], mode="clip")
+            return field
+
+        return Sample(*map(joined, settled, latest))
 
     def labelled(
         self, keys: np.ndarray, priorities: np.ndarray, wrong: np.ndarray, gap: np.ndarray
     ) -> "Sample":
         """With these losses for those of the rows that it holds."""
         cut = np.searchsorted(self.keys, keys.min())
-        cells, marks = self.take(slice(cut, None))._marks()
+        cells, marks = _marks(self.keys[cut:], self.priorities[cut:])
         places = places_in(marks, marks_of(places_in(cells, keys), priorities))
         changed = self._replace(wrong=self.wrong.copy(), gap=self.gap.copy())
         is_held = places >= 0

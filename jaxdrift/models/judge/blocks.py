@@ -115,7 +115,9 @@ class _Follower(NamedTuple):
         lately = own.sums.sum(axis=0)
         # A stream that has moved by too little to tell of is compared with where it is, so its detector hears more.
         is_settled = len(own.numbers) >= measure.horizon
-        if is_settled and measure.gap(measure.state(None), lately) > measure.wander() + measure.chance(lately):
+        if is_settled and measure.gap(measure.state(None), lately) > measure.wander() + measure.chance(
+            lately
+        ):
             return since if back_since <= since < NEVER else int(own.numbers[0]), True
         return NEVER, len(marks) < len(self.marks) or len(own.numbers) < len(measure.recent.numbers)
 

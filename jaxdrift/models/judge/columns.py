@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxdrift._core import trees
+from jaxdrift.engine.threads import spread
 from jaxdrift.lifecycle.decisions import Split, Steps
 from jaxdrift.lifecycle.segments import Span
 from jaxdrift.models.columns.distances import LEAST_SCALE
@@ -40,13 +41,16 @@ def distances(
     size = max(CALL_SLOTS[len(kind.model) * kind.slots > CALL_SLOTS[0] // 4] // kind.slots, 8)
     expected = expected[:, : kind.slots].astype(np.float32)
     found = np.empty(len(rows))
-    for first in range(0, len(rows), size):
+
+    def measure(first: int) -> None:
         part = slice(first, first + size)
         after = group.table.counts.take(rows[part], axis=0).astype(np.float32)
         before = expected.take(lanes[part], axis=0)
-        found[part] = in_calls(
-            distance_kernel(type(kind)), size, before - after if is_part else before, after
-        )
+        if is_part:
+            before -= after
+        found[part] = in_calls(distance_kernel(type(kind)), size, before, after)
+
+    spread(measure, range(0, len(rows), size), per_core=1)
     return found
 
 

@@ -7,9 +7,10 @@ import polars as pl
 
 from jaxdrift.models.columns.bins import at_shares, slots_of
 from jaxdrift.models.columns.tiles import CALL_VALUES, Tiles, in_calls
-from jaxdrift.models.read.hashes import cell_hashes
+from jaxdrift.models.read.hashes import cell_hashes, mixed, row_hashes
 from jaxdrift.models.read.labels import class_of, decided, is_known, is_right
 from jaxdrift.models.table import Table, keys_of, ranks_in_runs, run_starts, streams_of, windows_of
+from jaxdrift.tables.cells.codes import distinct_hashes
 
 # `gaps` are the labelled rows in which both sides are numbers, and `numbers` those whose label is one.
 COUNTS = "rows", "predicted", "labelled", "wrong", "gaps", "fractions", "numbers"
@@ -67,9 +68,9 @@ class Outcomes(NamedTuple):
             table=self.table.plus([each.table for each in counted]), scores=self.scores.plus(scores)
         )
         tallies = [each.classes for each in counted if len(each.classes)]
-        return outcomes._with_classes(pl.concat(tallies)) if tallies else outcomes
+        return outcomes.with_classes(pl.concat(tallies)) if tallies else outcomes
 
-    def _with_classes(self, tallies: pl.DataFrame) -> "Outcomes":
+    def with_classes(self, tallies: pl.DataFrame) -> "Outcomes":
         tallies = tallies.with_columns(model=streams_of(tallies["key"].to_numpy()))
         new = tallies.join(self.class_names, list(CLASSES), "anti").group_by(*CLASSES).agg(pl.sum("labels"))
         new = new.sort("model", "labels", "name", descending=[False, True, False])
@@ -134,22 +135,23 @@ def count(rows: pl.DataFrame, tiles: Tiles, has_classes: np.ndarray) -> Counted:
     )
     table = Table.of(tiles.keys, *sums)
 
-    tallies = rows.select("key", "number", "text", "number_label", "text_label")
-    tallies = tallies.with_columns(labels=sign, misses=sign * is_wrong, predictions=is_new)
-    return Counted(table, _by_class(tallies.filter(has_classes[tiles.models][cell])))
+    amounts = {"labels": sign, "misses": sign * is_wrong, "predictions": is_new}
+    pairs = _pairs(rows, amounts)
+    return Counted(table, _by_class(pairs.filter(has_classes[streams_of(pairs["key"].to_numpy())])))
 
 
-def _by_class(tallies: pl.DataFrame) -> pl.DataFrame:
-    """Rows are grouped first, since making a name of each would be slow."""
+def _pairs(rows: pl.DataFrame, amounts: dict[str, np.ndarray]) -> pl.DataFrame:
+    """The sums of some `amounts` for each cell, prediction and label. Numbers with a fraction all count as one."""
     whole = {
         name: pl.when(pl.col(name) == pl.col(name).floor()).then(name) for name in ("number", "number_label")
     }
-    sums = [pl.col(name).cast(pl.Int64).sum() for name in ("labels", "misses", "predictions")]
-    pairs = (
-        tallies.with_columns(**whole)
-        .group_by("key", "number", "text", "number_label", "text_label")
-        .agg(sums)
-    )
+    pairs = rows.select("key", "text", "text_label", **whole)
+    firsts, places = distinct_hashes(mixed(row_hashes(pairs.drop("key")) + mixed(pairs["key"].to_numpy())))
+    sums = {name: np.bincount(places, each, len(firsts)).astype(np.int64) for name, each in amounts.items()}
+    return pairs[firsts].with_columns(**sums)
+
+
+def _by_class(pairs: pl.DataFrame) -> pl.DataFrame:
     none = pl.lit(0, pl.Int64)
     labels = pairs.filter(pl.col("labels") != 0).select(
         "key", "labels", "misses", predictions=none, name=class_of("_label")

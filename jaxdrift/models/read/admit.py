@@ -15,8 +15,9 @@ from jaxdrift.models.read.hashes import copy_numbers, priorities_of, row_hashes
 from jaxdrift.models.read.log import LogColumn, LogReader, names_of, times_of
 from jaxdrift.models.read.strays import Cells, usual_range
 from jaxdrift.models.state import State
-from jaxdrift.models.table import NEVER, keys_of
+from jaxdrift.models.table import NEVER, keys_of, streams_of, windows_of
 from jaxdrift.tables.blocks import given_times
+from jaxdrift.tables.cells.codes import codes_of, spelled
 from jaxdrift.tables.pieces import Piece
 from jaxdrift.tables.raw import BadRows, Notes
 
@@ -56,9 +57,13 @@ def census_of(part: Part, options: ModelOptions, keys_only: bool) -> Census:
         names, (found, kind) = names_of(table, options), times_of(table, options)
         _check_times(options, kind)
         times = np.zeros(len(names)) if found is None else found
-    rows = pl.DataFrame({"name": names, "window": _windows(times, options), "time": times})
-    cells = rows.filter(_heeded(times, options)).group_by("name", "window")
-    return Census(cells.agg(pl.min("time"), rows=pl.len().cast(pl.Int64)), kind, len(rows))
+    distinct, codes = codes_of(names)
+    windows = _windows(times, options)
+    rows = pl.DataFrame({"key": keys_of(windows, codes), "time": times}).filter(_heeded(times, options))
+    cells = rows.group_by("key").agg(pl.min("time"), rows=pl.len().cast(pl.Int64))
+    keys = cells["key"].to_numpy()
+    cells = cells.select("time", "rows", name=distinct.gather(streams_of(keys)), window=windows_of(keys))
+    return Census(cells, kind, len(times))
 
 
 def _check_times(options: ModelOptions, kind: str | None) -> None:
@@ -128,7 +133,9 @@ def oldest_taken(state: State) -> np.ndarray:
 
 def model_numbers(names: pl.Series, known: pl.Series) -> np.ndarray:
     """-1 for a name that is not `known`."""
-    return names.cast(pl.Enum(known), strict=False).to_physical().cast(pl.Int64).fill_null(-1).to_numpy()
+    distinct, codes = codes_of(names)
+    numbers = distinct.cast(pl.Enum(known), strict=False).to_physical().cast(pl.Int64)
+    return numbers.fill_null(-1).to_numpy().take(codes)
 
 
 def hashes_of(rows: pl.DataFrame) -> np.ndarray:
@@ -188,5 +195,5 @@ class Gate(NamedTuple):
         taken = taken.with_columns(
             key=keys, hash=hashes, priority=priorities_of(hashes, copies), distinct=copies == 0
         )
-        skipped = rows.filter(is_heeded & ~is_ahead & ~is_taken)
-        return Admitted(taken, skipped, rows.filter(is_ahead), columns, notes, bad_rows)
+        skipped = spelled(rows.filter(is_heeded & ~is_ahead & ~is_taken))
+        return Admitted(taken, skipped, spelled(rows.filter(is_ahead)), columns, notes, bad_rows)

@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 
 from jaxdrift.models.table import ranks_in_runs, run_starts
+from jaxdrift.tables.cells.codes import codes_of
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-FEW = 4  # a column with this many times as many cells as distinct texts is hashed by those
 
 
 def mixed(numbers: np.ndarray) -> np.ndarray:
@@ -43,21 +43,15 @@ def _of_distinct_texts(texts: pl.Series) -> np.ndarray:
 
 
 def _of_texts(cells: pl.Series) -> np.ndarray:
-    present = cells.drop_nulls()
-    if FEW * present.head(1000).n_unique() > len(present.head(1000)):
-        hashes = np.zeros(len(cells), np.uint64)
-        hashes[cells.is_not_null().to_numpy()] = _of_distinct_texts(present)
-        return hashes
-    distinct = present.unique()
-    codes = cells.cast(pl.Enum(distinct)).to_physical().cast(pl.UInt32).fill_null(len(distinct))
-    return np.append(_of_distinct_texts(distinct), np.uint64(0)).take(codes.to_numpy())
+    distinct, codes = codes_of(cells)
+    return (_of_distinct_texts(distinct.fill_null("")) * distinct.is_not_null().to_numpy()).take(codes)
 
 
 def cell_hashes(cells: pl.Series) -> np.ndarray:
     """0 for an empty cell, so that a column which is absent counts as an empty one."""
     if not cells.count():
         return np.zeros(len(cells), np.uint64)
-    if cells.dtype == pl.String:
+    if cells.dtype in (pl.String, pl.Enum):
         return _of_texts(cells)
     bits = _of_numbers(cells.to_numpy().astype(float, copy=False))
     if bits.ndim == 1:

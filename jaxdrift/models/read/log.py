@@ -16,6 +16,7 @@ from jaxdrift.models.options import ModelOptions
 from jaxdrift.models.read.labels import as_outputs
 from jaxdrift.report import notes as words
 from jaxdrift.tables.blocks import as_times
+from jaxdrift.tables.cells.codes import coded
 from jaxdrift.tables.options import Options
 from jaxdrift.tables.reader import Source
 from jaxdrift.tables.roles.infer import FREE_TEXT, some
@@ -59,14 +60,18 @@ def times_of(table: Table, options: ModelOptions) -> tuple[np.ndarray | None, st
 
 
 def names_of(table: Table, options: ModelOptions) -> pl.Series:
-    """Each row's model."""
-    return _cells(table.frame, options.model, pl.String).fill_null("")
+    """Each row's model, perhaps as an Enum."""
+    if options.model not in table.frame.schema:
+        return coded(pl.Series([""]), np.zeros(len(table.frame), np.int64))
+    names = table.frame.get_column(options.model).alias("")
+    return names.cast(pl.String).fill_null("") if names.has_nulls() else names
 
 
 def _cells(frame: pl.DataFrame, name: str | None, dtype: Any) -> pl.Series:
     if name is None or name not in frame.schema:
         return pl.repeat(None, len(frame), dtype=dtype, eager=True)
-    return frame.get_column(name).alias("")
+    cells = frame.get_column(name).alias("")
+    return cells.cast(pl.String) if isinstance(cells.dtype, pl.Enum) else cells
 
 
 def _score_columns(names: list[str], options: ModelOptions) -> list[str]:
@@ -172,7 +177,7 @@ class LogReader:
         """A piece as a frame of rows, and the columns that are known with it.
 
         The frame has each row's model `name`, `id`, time `at`, local `time`, prediction, `score` and label, and then
-        the watched columns.
+        the watched columns. Those and the name may be Enums.
         """
         frame = table.frame
         scores = _score_columns(frame.columns, options)
@@ -196,14 +201,15 @@ def _columns_of(
         wanted = options.features is None or name in options.features or name in options.text
         feature = wanted and name not in others
         if cells.count() and (feature or name in known or name == options.prediction or name in scores):
-            kind = {pl.String: "category", pl.Array: "vector"}.get(cells.dtype.base_type(), "number")
+            kind = {pl.String: "category", pl.Enum: "category", pl.Array: "vector"}.get(
+                cells.dtype.base_type(), "number"
+            )
             width = getattr(cells.dtype, "size", 0)
             yield LogColumn(name, "text" if name in options.text else kind, width, feature)
 
 
 def _labelled(frame: pl.DataFrame, options: ModelOptions, times: np.ndarray | None) -> pl.DataFrame:
     keys = {
-        "name": _cells(frame, options.model, pl.String),
         "id": _cells(frame, options.id, pl.String),
         "at": _cells(frame, None, pl.Float64) if times is None else times,
     }
@@ -248,4 +254,5 @@ def read_labels(labels: Any, options: ModelOptions, reading: Options, notes: lis
             table = source_of("labels", labels, timed, known).whole()
     has_time = table.time not in (None, options.id, options.label)
     times = as_times(table.frame.get_column(str(table.time)))[0] if has_time else None
-    return _labelled(table.frame, options, times)
+    names = _cells(table.frame, options.model, pl.String).alias("name")
+    return _labelled(table.frame, options, times).insert_column(0, names)

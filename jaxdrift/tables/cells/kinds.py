@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from jaxdrift.tables.cells.codes import coded, codes_of
 from jaxdrift.tables.cells.numbers import (
     TRUTH,
     is_missing,
@@ -93,18 +94,23 @@ def as_numbers(column: pl.Series, decimal: str, unit: str | None) -> tuple[pl.Se
     return parse_numbers(column, decimal) if unit is None else parse_in_unit(column, decimal, unit)
 
 
-def as_text(column: pl.Series, key: bool) -> pl.Series:
+def _tidied(distinct: pl.Series, key: bool) -> pl.Series:
     """A key keeps words like "NA", which may be a name. In a category, 9.0 and 9 are one."""
+    text = trimmed(distinct).str.normalize("NFC")
+    if key:
+        return text.replace("", None)
+    return text.set(is_missing(text), None).str.replace(r"^(-?\d+)\.0+$", "$1")
+
+
+def as_text(column: pl.Series, key: bool, as_codes: bool = False) -> pl.Series:
+    """With `as_codes`, a column that has few distinct texts comes as an Enum."""
     column = column.fill_nan(None) if column.dtype.is_float() else column
     column = column.cast(pl.String)
-    distinct = column.drop_nulls().unique()
-    text = trimmed(distinct).str.normalize("NFC")
-    text = (
-        text.replace("", None)
-        if key
-        else text.set(is_missing(text), None).str.replace(r"^(-?\d+)\.0+$", "$1")
-    )
-    return column if text.equals(distinct) else column.replace(distinct, text)
+    distinct, codes = codes_of(column)
+    text = _tidied(distinct, key)
+    if as_codes:
+        return coded(text, codes)
+    return column if text.equals(distinct) else text.gather(codes)
 
 
 def as_vectors(column: pl.Series) -> pl.Series:
