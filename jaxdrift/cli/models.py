@@ -22,6 +22,12 @@ def _column(text: str) -> Any:
     return Option(metavar="COLUMN", help=text)
 
 
+def _needed_without_state(context: typer.Context, files: list[Path] | None) -> list[Path] | None:
+    if not files and context.params.get("state") is None:
+        raise typer.BadParameter("give the log, or a --state that has had one")
+    return files
+
+
 @shared.raises_alarms_for_models
 @shared.reads_tables
 def models(
@@ -31,6 +37,7 @@ def models(
         list[Path] | None,
         typer.Argument(
             metavar="[FILE...]",
+            callback=_needed_without_state,
             help="The log, with a row per prediction: files or folders. With --state, it may be left out.",
         ),
     ] = None,
@@ -106,8 +113,8 @@ def models(
 
     if reading.stream or reading.counter:
         raise ValueError("--stream and --counter are for scan and watch; name a log's models with --model")
-    if not files and (state is None or not state.exists()):
-        raise ValueError("give the log's FILE, or a --state that exists")
+    if not files and state is not None and not state.exists():
+        raise ValueError(f"--state {state} does not exist yet, so give the log too")
     if not files and (complete or replace):
         raise ValueError("--complete and --replace need a log")
     named = {

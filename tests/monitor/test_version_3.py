@@ -1,4 +1,4 @@
-"""The files of format 3 are never regenerated. stored.json and later.json are what their release made of them."""
+"""The files of format 3 are never regenerated. stored.json is what their release made of them."""
 
 import json
 from pathlib import Path
