@@ -148,11 +148,11 @@ def _sudden_part(measure: Measure, steps: Steps, split: Split) -> Split:
     return split
 
 
-def new_boundaries(measure: Measure, boundaries: Sequence[Boundary], cause: Cause) -> list[Boundary]:
-    """The boundaries that a stream gains at its latest step: none, a return, a change, or a return and a change."""
+def new_boundary(measure: Measure, boundaries: Sequence[Boundary], cause: Cause) -> Boundary | None:
+    """The return or the change that a stream gains at its latest step, if any."""
     steps = _open_steps(measure, boundaries)
     if not len(steps.numbers):
-        return []
+        return None
     now = int(steps.numbers[-1])
     course = course_of(boundaries, now + 1)
     in_force = course.in_force
@@ -162,21 +162,20 @@ def new_boundaries(measure: Measure, boundaries: Sequence[Boundary], cause: Caus
     )
     split = best_split(measure, start, steps)
 
-    for depth, change in enumerate(in_force):
-        if is_back(measure, measure.state(change.before), split):
-            if split.steps < steps_to_be_back(measure, split.began - change.after.first):
-                return []
-            back = Boundary(split.began, now, ends=len(in_force) - depth)
-            # The return explains a detector's alarm, but hardly a step that is far from everything.
-            return [back, *(new_boundaries(measure, [*boundaries, back], cause) if cause == "sudden" else ())]
+    if in_force:
+        homes = [measure.state(change.before) for change in in_force]
+        nearest = int(np.argmin([measure.gap(home, split.later) for home in homes]))
+        if is_back(measure, homes[nearest], split):
+            has_stayed = split.steps >= steps_to_be_back(measure, split.began - in_force[nearest].after.first)
+            return Boundary(split.began, now, ends=len(in_force) - nearest) if has_stayed else None
 
     alarmed = cause in ("sudden", "drift")
     if cause == "return" or (not alarmed and split.steps < measure.horizon):
-        return []
+        return None
     if cause == "sudden":
         split = _sudden_part(measure, steps, split)
     if is_in_change:
         begins = is_further_change(measure, in_force[-1], split, alarmed)
     else:
         begins = measure.matters(start, split.later, alarmed)
-    return [Boundary(split.began, now, sudden=cause == "sudden")] if begins else []
+    return Boundary(split.began, now, sudden=cause == "sudden") if begins else None

@@ -148,12 +148,10 @@ def _fit_column(column: LogColumn, drawn: _ByModel, seen: list[pl.DataFrame], du
         length = Numbers.fit(models[some], column.name, lengths[some], window_rows[some])
         yield _Fitted(Text.by_length(length), np.zeros(some.sum(), bool))
     if column.kind == "category":
-        counts = (
-            pl.concat(seen).filter(~pl.col("model").is_in(models[is_text].tolist())).group_by("model", "name")
-        )
-        counts = counts.agg(pl.sum("rows"), recurs=pl.min("first") < pl.max("last"))  # type: ignore[assignment]
-        present = np.bincount(counts["model"], counts["rows"], len(due.rows))  # type: ignore[index]
-        for categories, shares in Categories.fit(column.name, counts):  # type: ignore[arg-type]
+        own = pl.concat(seen).filter(~pl.col("model").is_in(models[is_text].tolist()))
+        counts = own.group_by("model", "name").agg(pl.sum("rows"), recurs=pl.min("first") < pl.max("last"))
+        present = np.bincount(counts["model"], counts["rows"], len(due.rows))
+        for categories, shares in Categories.fit(column.name, counts):
             is_full = (2 * present > due.rows)[categories.model]
             yield _Fitted(categories, is_full & (shares.max(axis=1) < LOPSIDED))
 

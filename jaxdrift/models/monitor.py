@@ -157,7 +157,7 @@ class ModelMonitor:
 
     @property
     def counts(self) -> dict[str, int]:
-        """Of `rows`, `late_rows` (with repeats), predictions `waiting` for a label or `given_up`, and `unmatched_labels`."""
+        """Of `rows`, `late_rows` (repeats too), predictions `waiting` or `given_up`, and `unmatched_labels`."""
         state = self._state
         return {
             "rows": int(state.models.rows.sum()),
@@ -184,7 +184,7 @@ class ModelMonitor:
         is then judged again. If the call fails, the monitor stays as it was.
 
         Args:
-            log: A pandas or polars frame, the path of a file or a folder, or a list of paths. None brings only `labels`.
+            log: A pandas or polars frame, the path of a file or a folder, or a list of paths. It may be None.
             labels: As for `label`. Given here, they are joined as the log is read, so that no prediction has to wait.
             client: A Dask client, with paths of Parquet. Its workers read the files, and return sums.
             complete: The log's last window is whole, so judge it now.

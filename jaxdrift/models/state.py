@@ -22,7 +22,7 @@ GRACE = 2  # windows that the others' rows must be ahead before a model's silenc
 
 
 class Cursor(NamedTuple):
-    """The rows at the very end of a model's log, where no run knows them: with windows of rows, or after a migration."""
+    """The last rows of a model's log, where no run knows them: with windows of rows, or after a migration."""
 
     place: Any = -np.inf  # their time, or their window if that has a duration
     rows: Any = 0

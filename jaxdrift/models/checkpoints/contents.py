@@ -7,7 +7,7 @@ import dataclasses
 import io
 import json
 import zlib
-from typing import Any
+from typing import Any, TypeGuard
 
 import jax
 import numpy as np
@@ -72,7 +72,7 @@ def _as_bytes(frame: pl.DataFrame) -> np.ndarray:
     return np.frombuffer(file.getbuffer(), np.uint8)
 
 
-def _packs_well(leaf: Leaf) -> bool:
+def _packs_well(leaf: Leaf) -> TypeGuard[np.ndarray]:
     """Whether it is an array that is worth the time to compress, by a trial on its last bytes."""
     if not isinstance(leaf, np.ndarray) or leaf.nbytes < PACKED_FROM:
         return False
@@ -116,7 +116,7 @@ def of(state: State, metadata: dict[str, Any]) -> tuple[dict[str, Any], dict[str
         "seed": state.seed,
         "reader": dataclasses.asdict(state.reader),
         "groups": list(state.groups),
-        "shapes": {path: np.shape(leaf) for path, leaf in leaves.items() if _packs_well(leaf)},
+        "shapes": {path: leaf.shape for path, leaf in leaves.items() if _packs_well(leaf)},
     }
     settings = {"detector": as_settings(state.detector), "metadata": metadata, "models": own}
     return settings, dict(zip(leaves, in_turn(_encoded, list(leaves.values())), strict=True))

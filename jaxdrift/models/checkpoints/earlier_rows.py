@@ -1,4 +1,4 @@
-"""What format 3 kept of a fleet's rows: outcomes by window, the sample, and rows that wait for a reference or a label."""
+"""What format 3 kept of a fleet's rows: outcomes, the sample, and rows that wait for a reference or a label."""
 
 import numpy as np
 import polars as pl

@@ -1,7 +1,7 @@
 """From the objects of format 3 to the table of windows.
 
-That format kept a column's latest windows, and for older ones only the sums of its reference and of each change. So each
-change becomes one row of the table, at its first window. What was found before the migration is never revised.
+That format kept a column's latest windows, and for older ones only the sums of its reference and of each change. So
+each change becomes one row of the table, at its first window. What was found before the migration is never revised.
 """
 
 from typing import Any, NamedTuple

@@ -16,7 +16,7 @@ CLEAR = 2.5  # standard errors by which a bin's share must have moved at the lea
 MISSING = 0  # the slot of missing values
 STEPS = 16  # in a deviation of a rank. Ranks are whole numbers, so that their products add up exactly.
 # Texts that a description may quote. They are no part of any sum.
-QUOTES = {"stream": pl.Int64, "window": pl.Int64, "text": pl.String, "priority": pl.UInt32}
+QUOTES = pl.Schema({"stream": pl.Int64, "window": pl.Int64, "text": pl.String, "priority": pl.UInt32})
 
 Shares = dict[str, tuple[float, float]]  # of some named bins, before and after
 

@@ -79,7 +79,7 @@ def _chance_rates(state: State, times: np.ndarray) -> np.ndarray:
 
 
 def _across_the_fleet(state: State, changes: pl.DataFrame) -> np.ndarray:
-    """The incident of each of some `changes`, which are in order of alarm, and each the first of an event in its model."""
+    """The incidents of some `changes` in order of alarm, each the first of an event in its model."""
     names, place = np.unique(changes["stream"].to_numpy(), return_inverse=True)
     row, time, began_time, interval = (
         changes[name].to_numpy() for name in ("index", "time", "began_time", "interval")

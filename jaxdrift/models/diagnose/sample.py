@@ -64,8 +64,10 @@ class Sample(NamedTuple):
 
     @classmethod
     def empty(cls) -> "Sample":
-        fields = (np.zeros(0, dtype) for dtype in (np.int64, np.uint32, np.int8, np.float32))
-        return cls(*fields, np.zeros((0, 0), np.uint8))  # type: ignore[call-arg]
+        keys, priorities, wrong, gap = (
+            np.zeros(0, each) for each in (np.int64, np.uint32, np.int8, np.float32)
+        )
+        return cls(keys, priorities, wrong, gap, np.zeros((0, 0), np.uint8))
 
     def take(self, rows: np.ndarray) -> "Sample":
         if rows.dtype == bool and rows.all():

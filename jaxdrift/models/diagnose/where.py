@@ -36,7 +36,7 @@ def _conditions(state: State, model: int) -> tuple[Condition, ...]:
     found = [
         Condition(int(group.uses.searched[stream]), *each)
         for group in state.groups.values()
-        for stream in np.flatnonzero((group.kind.model == model) & (group.uses.searched >= 0))
+        for stream in np.flatnonzero((group.kind.model == model) & (group.uses.searched >= 0)).tolist()
         for each in group.kind.of(stream).conditions()
     ]
     return tuple(sorted(found, key=lambda condition: condition[0]))
@@ -44,10 +44,9 @@ def _conditions(state: State, model: int) -> tuple[Condition, ...]:
 
 def _rows_of(state: State, model: int, windows: np.ndarray) -> np.ndarray:
     """The places in the sample of some windows of one model."""
-    starts, stops = (
-        np.searchsorted(state.sample.keys, keys_of(windows, model), side) for side in ("left", "right")
-    )  # type: ignore[call-overload]
-    sizes = stops - starts
+    keys = keys_of(windows, model)
+    starts = np.searchsorted(state.sample.keys, keys)
+    sizes = np.searchsorted(state.sample.keys, keys, "right") - starts
     return np.arange(sizes.sum()) + np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
 
 
@@ -70,7 +69,6 @@ def where_it_rose(
     )
     if found is None or found.after is None:
         return None
-    figures = (
-        (found.before, found.after) if found.kind == "rate" and found.before is not None else (None, None)
-    )
-    return Where(found.segment, *figures, found.share_before, found.share_after)
+    if found.kind == "rate" and found.before is not None:
+        return Where(found.segment, found.before, found.after, found.share_before, found.share_after)
+    return Where(found.segment, None, None, found.share_before, found.share_after)

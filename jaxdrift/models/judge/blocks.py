@@ -11,7 +11,7 @@ import numpy as np
 from jaxdrift._core import trees
 from jaxdrift.detectors.level_shift import LevelShift, after_return
 from jaxdrift.engine.run import run
-from jaxdrift.lifecycle.decisions import Cause, Measure, new_boundaries
+from jaxdrift.lifecycle.decisions import Cause, Measure, new_boundary
 from jaxdrift.lifecycle.segments import Boundary, Change, Span, course_of
 from jaxdrift.models.judge.marks import Log, Mark, revised
 from jaxdrift.models.judge.thresholds import LARGEST, fresh_memory
@@ -62,11 +62,10 @@ class _Follower(NamedTuple):
             return
         measure = self.source.measure(self.stream, window + 1)
         boundaries = [mark.boundary for mark in self.marks]
-        for boundary in new_boundaries(measure, boundaries, cause):
-            boundaries.append(boundary)
-            self.marks.append(
-                self._marked(measure, boundaries, int(block.indices[window - block.span.first]))
-            )
+        boundary = new_boundary(measure, boundaries, cause)
+        if boundary is not None:
+            windows = int(block.indices[window - block.span.first])
+            self.marks.append(self._marked(measure, [*boundaries, boundary], windows))
 
     def _marked(self, measure: StreamMeasure, boundaries: list[Boundary], windows: int) -> Mark:
         """The last of `boundaries`, once the stream has had so many `windows`."""
@@ -90,7 +89,7 @@ class _Follower(NamedTuple):
             # After a return, the rest of the block is still compared with where the stream had gone.
             if since == NEVER or not self._has_returned(block):
                 self.look(window, "sudden" if is_sudden else "drift", block)
-            elif self._is_far(window):
+            if self._has_returned(block) and self._is_far(window):
                 self.look(window, "sudden", block)
         last = block.span.stop - 1
         is_in_change = bool(Log(tuple(self.marks)).course(block.span.stop).in_force)

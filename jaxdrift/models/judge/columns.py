@@ -11,8 +11,7 @@ from jaxdrift._core import trees
 from jaxdrift.engine.threads import spread
 from jaxdrift.lifecycle.decisions import Split, Steps
 from jaxdrift.lifecycle.segments import Span
-from jaxdrift.models.columns.distances import LEAST_SCALE
-from jaxdrift.models.columns.kind import Kind
+from jaxdrift.models.columns.distances import LEAST_SCALE, Array
 from jaxdrift.models.columns.tiles import in_calls
 from jaxdrift.models.judge.blocks import judged
 from jaxdrift.models.judge.cycles import cycles_of, fit_profiles, shapes_in
@@ -29,8 +28,8 @@ CALL_SLOTS = 2**14, 2**19  # that a kernel takes at once, for a few streams and 
 
 
 @functools.cache
-def distance_kernel(kind: type[Kind]) -> Callable[..., jax.Array]:
-    return jax.jit(kind.distance)
+def distance_kernel(distance: Callable[..., Array]) -> Callable[..., jax.Array]:
+    return jax.jit(distance)
 
 
 def distances(
@@ -48,7 +47,7 @@ def distances(
         before = expected.take(lanes[part], axis=0)
         if is_part:
             before -= after
-        found[part] = in_calls(distance_kernel(type(kind)), size, before, after)
+        found[part] = in_calls(distance_kernel(kind.distance), size, before, after)
 
     spread(measure, range(0, len(rows), size), per_core=1)
     return found
@@ -75,7 +74,7 @@ class Windows:
     def state(self, stream: int, span: Span | None) -> np.ndarray:
         """The sum over some windows, or over the reference."""
         if span is None:
-            return self.group.reference.sums(np.searchsorted(self.group.reference.keys, stream))
+            return self.group.reference.sums(np.searchsorted(self.group.reference.keys, [stream]))[0]
         return self.of(stream).within(*span).sums.sum(axis=0)
 
 
@@ -106,7 +105,7 @@ class _Measure:
         return self._group.kind.evidence(earlier, later)
 
     def chance(self, state: np.ndarray) -> float:
-        return 2 * NOISE / np.sqrt(max(self._group.kind.size(state), 1))
+        return 2 * NOISE / np.sqrt(max(float(self._group.kind.size(state)), 1))
 
     def wander(self) -> float:
         return float(self._group.watch.limits.wander[self.stream])
@@ -173,7 +172,7 @@ class _Source:
 
 
 def stretches_of(lanes: np.ndarray, count: int, horizon: int) -> tuple[np.ndarray, int]:
-    """Cut each lane's windows into stretches of up to a horizon, and at least three. Returns each one's, and the most."""
+    """Cut each lane's windows into three stretches, or more of a horizon. Returns each one's, and the most."""
     order = np.argsort(lanes.astype(np.min_scalar_type(count)), kind="stable")
     sizes = np.bincount(lanes, minlength=count)
     ranks = np.empty(len(lanes), int)

@@ -223,6 +223,8 @@ def judge_levels(state: State, new_rows: np.ndarray, new_labels: np.ndarray) -> 
     watch = state.levels.grown(len(state.names) * len(LEVELS))
     touched = _touched(state, watch, new_rows, new_labels)
     record = _record(state, watch, touched)
+    if not record.count:
+        return state.having(levels=watch), record
     is_ready = watch.limits.ready & (touched > -NEVER)
     # A stream that is judged from its start again cannot revise what it found in windows that have been dropped.
     fixed = np.maximum(watch.fixed, np.repeat(state.models.kept_from, len(LEVELS)))

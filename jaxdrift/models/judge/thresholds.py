@@ -1,7 +1,7 @@
 """From the references of some streams to their detectors."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -84,16 +84,21 @@ def _run_lengths(state: State, models: np.ndarray, start: np.ndarray) -> np.ndar
     return np.clip(between / state.intervals(models, start), 2, 1e9)
 
 
+def _with_leaves(detector: LevelShift, **of_each_stream: Any) -> LevelShift:
+    return dataclasses.replace(detector, **of_each_stream)
+
+
 def _fitted_shifts(references: References, sizes: np.ndarray) -> LevelShift:
     """The default detector, with each stream's level and scale. References of one size are fitted together."""
-    leaves = {"least_scale": references.least_scale, "falls": 1.0 - references.rises_only}
     mean, scale = np.zeros(len(sizes)), np.ones(len(sizes))
     for size in np.unique(sizes[sizes >= 3]).tolist():
         some = np.flatnonzero(sizes == size)
-        given = LevelShift(least_scale=references.least_scale[some])
+        given = _with_leaves(LevelShift(), least_scale=references.least_scale[some])
         fit = fitted(given, references.values[some, :size], np.ones(len(some)))
         mean[some], scale[some] = fit.mean, fit.scale
-    return LevelShift(**leaves, mean=mean, scale=np.where(sizes >= 3, scale, np.inf))  # type: ignore[arg-type]
+    scale = np.where(sizes >= 3, scale, np.inf)
+    falls = 1.0 - references.rises_only
+    return _with_leaves(LevelShift(), least_scale=references.least_scale, falls=falls, mean=mean, scale=scale)
 
 
 def cusum_thresholds(deviations: np.ndarray, allowance: float, run_length: np.ndarray) -> np.ndarray:
@@ -114,7 +119,7 @@ def cusum_thresholds(deviations: np.ndarray, allowance: float, run_length: np.nd
 
 
 def _far(deviations: np.ndarray, sizes: np.ndarray, run_length: np.ndarray) -> np.ndarray:
-    """As the test for sudden changes in a `Monitor` has it. With an exponential tail, the highest of n grows as log n."""
+    """As in a `Monitor`'s test for sudden changes. With an exponential tail, the highest of n grows as log n."""
     furthest = np.nan_to_num(np.abs(deviations)).max(axis=1)
     margin = np.maximum(sudden.MARGIN, np.log(run_length / sudden.SHARE) / np.log(sizes.clip(2)))
     least = sudden.FAR * (1 + sudden.FEWEST_ROWS / sizes.clip(1))
@@ -139,9 +144,11 @@ def calibrated(state: State, watch: Watch, references: References) -> Watch:
     parameters: Detector = per_stream(detector, (len(streams),))
     if isinstance(detector, LevelShift):
         aim = run_length * caution_of(detector, sizes.clip(1), run_length) * (2 - references.rises_only)
-        threshold = cusum_thresholds(deviations, detector.allowance, aim).clip(threshold_of(detector).least)
+        threshold = cusum_thresholds(deviations, detector.allowance, aim).clip(
+            threshold_of(detector).least or 0
+        )
         threshold = np.where(notes == "", threshold, detector.threshold)
-        parameters = per_stream(dataclasses.replace(shifts, threshold=threshold), (len(streams),))  # type: ignore[arg-type]
+        parameters = per_stream(_with_leaves(shifts, threshold=threshold), (len(streams),))
     elif options.calibrated:
         is_shared = options.false_alarms is None and not is_duration(options.run_length)
         asked, seed = run_length[0] if is_shared else run_length, np.array(state.seed, np.uint32)

@@ -122,10 +122,9 @@ class Watch(NamedTuple):
             )
 
         limits, tally = trees.stacked([(self.limits, self.tally), trees.filled(more, (Limits(), Tally()))])
-        places = padded((self.done, self.fed_from, self.fixed), -NEVER)
-        return Watch(
-            limits, *padded((self.parameters, self.profiles), 0), *places, tally, self.snapshots, self.logs
-        )  # type: ignore[call-arg]
+        parameters, profiles = padded((self.parameters, self.profiles), 0)
+        done, fed_from, fixed = padded((self.done, self.fed_from, self.fixed), -NEVER)
+        return Watch(limits, parameters, profiles, done, fed_from, fixed, tally, self.snapshots, self.logs)
 
     def resume_at(self, touched: np.ndarray, horizon: int) -> np.ndarray:
         """The start of the block from which each stream is judged, if its windows from `touched` on have changed."""

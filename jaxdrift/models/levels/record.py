@@ -107,7 +107,7 @@ class Record:
         """Of every class of the fleet, or -1 if that model is not here."""
         return places_in(self.models, self.state.outcomes.class_names["model"].to_numpy())
 
-    def class_name(self, number: int) -> str:
+    def class_name(self, number: int | np.integer) -> str:
         return str(self.state.outcomes.class_names["name"][int(number)])
 
     def by_class(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:

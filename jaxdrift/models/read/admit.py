@@ -96,7 +96,7 @@ def with_reference_settled(options: ModelOptions, first_time: float) -> ModelOpt
 
 
 def range_of(state: State, new: pl.DataFrame, ahead: pl.DataFrame) -> tuple[int, int]:
-    """The first and the last window from which rows are taken, given the cells that are `new` and those held `ahead`."""
+    """The first and the last window that take rows, given the cells that are `new` and those held `ahead`."""
     clock, stored = state.options.clock, state.outcomes.table
     if clock is None:
         return -NEVER, NEVER

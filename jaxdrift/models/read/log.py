@@ -61,7 +61,7 @@ def times_of(table: Table, options: ModelOptions) -> tuple[np.ndarray | None, st
 
 def names_of(table: Table, options: ModelOptions) -> pl.Series:
     """Each row's model, perhaps as an Enum."""
-    if options.model not in table.frame.schema:
+    if options.model is None or options.model not in table.frame.schema:
         return coded(pl.Series([""]), np.zeros(len(table.frame), np.int64))
     names = table.frame.get_column(options.model).alias("")
     return names.cast(pl.String).fill_null("") if names.has_nulls() else names

@@ -39,9 +39,9 @@ class Runs(NamedTuple):
             return self
         starts = run_starts(self.keys) if starts is None else starts
         ends = np.append(starts[1:], len(self.keys)) - 1
-        sums = (np.add.reduceat(field, starts) for field in (self.rows, self.total))
+        rows, total = (np.add.reduceat(field, starts) for field in (self.rows, self.total))
         distinct = np.logical_and.reduceat(self.distinct, starts)
-        return Runs(self.keys[starts], *sums, self.first[starts], self.last[ends], distinct)
+        return Runs(self.keys[starts], rows, total, self.first[starts], self.last[ends], distinct)
 
     def bounded(self) -> "Runs":
         starts = run_starts(self.keys)
@@ -108,7 +108,8 @@ def sent_again(runs: Runs, keys: np.ndarray, times: np.ndarray, hashes: np.ndarr
     as_sent = known[np.argsort(keys[known], kind="stable")]
     by_time = known[np.lexsort((times[known], keys[known]))]
     cells = runs.joined()
-    for order, rule, against in ((as_sent, _whole_cells, cells), (by_time, _whole_cells, cells), (as_sent, _single_runs, runs)):  # fmt: skip
+    attempts = (as_sent, _whole_cells, cells), (by_time, _whole_cells, cells), (as_sent, _single_runs, runs)
+    for order, rule, against in attempts:
         rest = order[~np.isin(keys[order], keys[again])]
         again[rest] = rule(_Arrived(keys[rest], hashes[rest]), against)
     return again

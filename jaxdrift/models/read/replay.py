@@ -22,9 +22,8 @@ class Prints(NamedTuple):
 
 def prints_of(part: Part, gate: Gate) -> Prints:
     rows = gate.admit(part).taken
-    return Prints(
-        *(rows[name].to_numpy() for name in ("key", "time", "hash")), rows["id"].is_not_null().to_numpy()
-    )
+    keys, times, hashes = (rows[name].to_numpy() for name in ("key", "time", "hash"))
+    return Prints(keys, times, hashes, rows["id"].is_not_null().to_numpy())
 
 
 class Replay(NamedTuple):
