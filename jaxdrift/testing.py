@@ -12,11 +12,14 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxdrift._core.arrays import as_numbers
-from jaxdrift.detectors.contract import Detector
+from jaxdrift.detectors.contract import Detector, State
 from jaxdrift.detectors.interface import refusals, threshold_of
 from jaxdrift.engine.run import run
 
 __all__ = ["check_detector"]
+
+SMALL_STATE = 100  # numbers, with which 2**24 steps take a second or so
+SLOWEST_COUNTER = 1 / 64  # counts in a step. A number that grows more slowly may be a place in a ring.
 
 
 def check_detector(
@@ -38,7 +41,7 @@ def check_detector(
         stream: (time, *observation), with at least two changes that the detector finds, and none in its
             first eighth. None makes one with large shifts of level.
         promises: The numbers of the promises to check.
-        long_run: Whether promise 6 runs its 2**24 steps, which takes minutes for a costly detector.
+        long_run: Whether promise 6 goes past 2**24 steps. A costly detector's counters are moved forward.
 
     Example:
         >>> import jaxdrift as jd
@@ -159,16 +162,48 @@ def _precision(detector: Detector, stream: np.ndarray) -> None:
             _expect(not narrow, f"with x64, {jax.tree_util.keystr(path)} is {shape.dtype}")
 
 
+def _skipped_ahead(states: list[State], steps: int, stretches: int) -> State | None:
+    """The last of three `states`, which are so many `steps` apart, with its counters and sums `stretches` further on.
+
+    None if the state is still filling up, as one whose size grows with the logarithm of the steps does.
+    """
+    structure = jax.tree.structure(states[-1]._replace(key=None))
+    values = [jax.tree.leaves(state._replace(key=None)) for state in states]
+    filled = [sum(map(np.count_nonzero, jax.tree.leaves(state.memory))) for state in states]
+    if filled[0] < filled[1] < filled[2]:
+        return None
+    moved = []
+    for first, second, last in zip(*values, strict=True):
+        grows = np.isclose(2.0 * first, second, rtol=0.01) & np.isclose(3.0 * first, last, rtol=0.01)
+        grows &= np.isfinite(last) & (np.abs(first) >= SLOWEST_COUNTER * steps)
+        moved.append(np.where(grows, last + stretches * (second - first * 1.0), last).astype(last.dtype))
+    return jax.tree.unflatten(structure, moved)._replace(key=states[-1].key)
+
+
+def _past_2_24_steps(detector: Detector, pattern: np.ndarray) -> State:
+    """The state after so long a repetition of `pattern`. The steps around 2**24 are always really taken."""
+    stretch = np.resize(pattern, (2**10 * len(pattern), *pattern.shape[1:]))
+    states = [run(detector, stretch).state]
+    for _ in range(2):
+        states.append(run(detector, stretch, states[-1]).state)
+    skipped = 2**24 // len(stretch) - len(states)
+    is_quick = pattern.ndim == 1 and sum(map(np.size, jax.tree.leaves(states[-1].memory))) < SMALL_STATE
+    state = None if is_quick else _skipped_ahead(states, len(stretch), skipped)
+    if state is None:
+        state = states[-1]
+        for stretches in np.diff(np.r_[0:skipped:16, skipped]):
+            state = run(detector, np.concatenate([stretch] * stretches), state).state
+    return run(detector, np.concatenate([stretch] * 2), state).state
+
+
 def _long_run(detector: Detector, stream: np.ndarray) -> None:
     # A short pattern, repeated, is quiet enough that no restart clears the counters.
-    quiet = np.resize(stream[: min(20, len(stream) // 8)], (2**18, *stream.shape[1:]))
+    pattern = stream[: min(20, len(stream) // 8)]
     with jax.enable_x64(False):
-        state = None
-        for _ in range(2**24 // len(quiet) + 1):
-            state = run(detector, quiet, state).state
+        state = _past_2_24_steps(detector, pattern)
         first = run(detector, stream).drift[len(stream) // 8 :].argmax() + len(stream) // 8
         # A method that averages all of its past may need as long again to be moved.
-        changed = np.resize(stream[first - 7 : first + 1], quiet.shape)
+        changed = np.resize(stream[first - 7 : first + 1], (2**18, *stream.shape[1:]))
         for chunk in [stream, *[changed] * 64]:
             result = run(detector, chunk, state)
             state = result.state

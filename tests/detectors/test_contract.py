@@ -114,6 +114,17 @@ class Stalls(Cusum):
         return (total, memory[1] + 1), signal._replace(drift=signal.drift & (memory[1] % 2 == 1))
 
 
+class StallsWithMuchState(Stalls):
+    """So large that the check moves its counter forward."""
+
+    def start(self, example, key):
+        return *super().start(example, key), jnp.ones(100, example.dtype)
+
+    def update(self, memory, x):
+        own, signal = super().update(memory[:2], x)
+        return (*own, memory[2]), signal
+
+
 class Unchecked(Cusum):
     size: int = jd.static(3)
 
@@ -136,7 +147,7 @@ def test_a_users_detector_passes():
     ("kind", "promise"),
     [
         (ForgetsBetweenChunks, 1), (Nosy, 2), (Poisoned, 3), (Periodic, 4), (Stuck, 5), (Raw, 6), (Narrow, 6),
-        (Stalls, 6), (Unchecked, 7), (Recompiles, 8), (CallsBack, 8),
+        (Stalls, 6), (StallsWithMuchState, 6), (Unchecked, 7), (Recompiles, 8), (CallsBack, 8),
     ],
 )  # fmt: skip
 def test_the_check_fails_a_broken_detector(kind, promise):
