@@ -23,6 +23,7 @@ from jaxdrift.models.read.log import LogColumn, is_watched, stored_name
 from jaxdrift.models.state import Group, State, Uses
 from jaxdrift.models.table import NEVER, Table, ranks_in_runs, run_starts, streams_of, windows_of
 from jaxdrift.tables.cells.codes import codes_of, distinct_hashes, spelled
+from jaxdrift.tables.cells.kinds import UNREADABLE
 
 FITTED_ROWS = 2048  # of a reference, about. A bin's edge is then within 1% or so of its quantile.
 DISTINCT = 0.5  # the share of cells that differ, in a column of sentences that is text and not categories
@@ -129,7 +130,7 @@ def _fit_column(column: LogColumn, drawn: _ByModel, seen: list[pl.DataFrame], du
     window_rows = due.window_rows[models]
     if column.kind == "number":
         values = drawn.spread(cells.to_numpy())
-        present = np.isfinite(values).sum(axis=1)
+        present = (np.abs(values) < UNREADABLE).sum(axis=1)
         some = present > 0
         kind = Numbers.fit(models[some], column.name, values[some], window_rows[some])
         is_full = 2 * present > (drawn.places >= 0).sum(axis=1)
@@ -137,7 +138,7 @@ def _fit_column(column: LogColumn, drawn: _ByModel, seen: list[pl.DataFrame], du
         return
     if column.kind == "vector":
         values = drawn.spread(np.where(cells.is_null().to_numpy(), np.nan, cells.to_numpy().T))
-        some = np.isfinite(values).any(axis=2).all(axis=0)
+        some = (np.abs(values) < UNREADABLE).any(axis=2).all(axis=0)
         vectors = Vectors.fit(models[some], column.name, values[:, some], window_rows[some])
         yield _Fitted(vectors, np.zeros(some.sum(), bool))
         return

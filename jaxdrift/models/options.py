@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdrift._core.durations import WEEK, duration, is_duration, months_in, written
+from jaxdrift._core.durations import DAY, WEEK, duration, is_duration, months_in, written
 from jaxdrift._core.parameters import check_number
 from jaxdrift.baseline.ignored import periods_of
 from jaxdrift.models.clock import Clock
@@ -19,6 +19,9 @@ from jaxdrift.tables.sources import as_names
 FEWEST_WINDOWS, USUAL_WINDOWS = 14, 84
 MIN_EFFECT = 0.05
 RUN_LENGTH = 20_000  # with 30 streams and daily windows, a false alarm for each model in about two years
+FAULT_SPAN = 7  # windows within which those that confirm a fault must lie
+RECENT_PAST = 21  # windows that a fault is judged against, and at least a week and a day
+LONGEST_PAST = 700
 LATE = 60  # windows by which a row may be behind its model's latest, and still be taken
 
 
@@ -134,6 +137,16 @@ class ModelOptions:
         return (
             int(horizon_of(np.zeros(1), np.array([self.length]), True)[0]) if self.length else LEAST_HORIZON
         )
+
+    @functools.cached_property
+    def recent_past(self) -> int:
+        """In windows."""
+        return int(np.clip(np.ceil((WEEK + DAY) / (self.length or np.inf)), RECENT_PAST, LONGEST_PAST))
+
+    @property
+    def fault_reach(self) -> int:
+        """The windows before one, that it takes to check it and to measure a fault which it is part of."""
+        return max(self.recent_past, self.horizon + FAULT_SPAN) + FAULT_SPAN
 
     @functools.cached_property
     def length(self) -> float | None:

@@ -9,7 +9,9 @@ import polars as pl
 from jaxdrift._core import trees
 from jaxdrift.detectors.contract import Detector
 from jaxdrift.models.columns.kind import QUOTES, Kind
+from jaxdrift.models.columns.repeats import REPEATS
 from jaxdrift.models.diagnose.sample import Sample
+from jaxdrift.models.faults.log import Fault
 from jaxdrift.models.judge.watch import Watch
 from jaxdrift.models.levels.outcomes import TOTALS, Outcomes, ScoreBins
 from jaxdrift.models.options import ModelOptions
@@ -40,6 +42,7 @@ class Models(NamedTuple):
     reference_end: Any = NEVER  # once it is fitted
     task: Any = np.int8(0)  # as in `outcomes.TASKS`
     kept_from: Any = -NEVER  # its outcomes have every window from this one on
+    checked: Any = -NEVER  # the windows before this have been checked for faults
     # A checkpoint of an earlier format kept too little of some windows.
     sealed: Any = -NEVER  # those before this take no more rows
     shown_from: Any = -NEVER  # and those before this are in the table only as the sums of changes
@@ -54,6 +57,14 @@ class Uses(NamedTuple):
     joined: Any = np.int8(-1)  # its place among the features of `[joint]`, or -1
 
 
+class Sums(NamedTuple):
+    """What some rows add to a group."""
+
+    table: Table
+    quotes: list[pl.DataFrame]
+    repeats: list[pl.DataFrame]
+
+
 class Group(NamedTuple):
     """The streams of one kind and one width, of all the models."""
 
@@ -62,12 +73,23 @@ class Group(NamedTuple):
     table: Table
     reference: Table  # a row for each stream, in the window 0
     quotes: pl.DataFrame
+    repeats: pl.DataFrame
     watch: Watch
 
     @classmethod
     def blank(cls, kind: Kind, watch: Watch) -> "Group":
         table = Table.empty(kind.slots, kind.totals)
-        return cls(kind, trees.filled(0, Uses()), table, table, pl.DataFrame(schema=QUOTES), watch)
+        frames = pl.DataFrame(schema=QUOTES), pl.DataFrame(schema=REPEATS)
+        return cls(kind, trees.filled(0, Uses()), table, table, *frames, watch)
+
+    def plus(self, parts: list[Sums]) -> "Group":
+        repeats = [frame for part in parts for frame in part.repeats]
+        whole = pl.concat([self.repeats, *repeats])
+        return self._replace(
+            table=self.table.plus([part.table for part in parts]),
+            quotes=pl.concat([self.quotes, *(frame for part in parts for frame in part.quotes)]),
+            repeats=whole.group_by("stream", "window", "value").agg(pl.sum("rows")) if repeats else whole,
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,6 +113,7 @@ class State:
     ahead: pl.DataFrame  # the rows that are set aside until time reaches them
     runs: Runs
     seen: Seen
+    faults: tuple[Fault, ...] = ()
 
     @classmethod
     def blank(cls, options: ModelOptions, detector: Detector, seed: tuple[int, ...]) -> "State":

@@ -33,11 +33,9 @@ def _quotas(state: State) -> Quotas:
 
 
 def with_sums(state: State, counted: list[Counted], binned: list[Binned]) -> State:
-    groups = {}
-    for name, group in state.groups.items():
-        quotes = pl.concat([group.quotes, *(frame for each in binned for frame in each.quotes.get(name, ()))])
-        table = group.table.plus([each.tables[name] for each in binned])
-        groups[name] = group._replace(table=table, quotes=quotes)
+    groups = {
+        name: group.plus([each.groups[name] for each in binned]) for name, group in state.groups.items()
+    }
     state = state.having(
         groups=groups, outcomes=state.outcomes.plus(counted, [each.scores for each in binned])
     )
@@ -52,12 +50,13 @@ def without_cells(state: State, cells: np.ndarray) -> State:
 
     groups = {}
     for name, group in state.groups.items():
-        table, quotes, models = group.table, group.quotes, group.kind.model
-        kept = others(keys_of(quotes["window"].to_numpy(), models[quotes["stream"].to_numpy()]))
-        groups[name] = group._replace(
-            table=table.take(others(keys_of(table.windows, models[table.streams]))),
-            quotes=quotes.filter(kept),
+        table, models = group.table, group.kind.model
+        quotes, repeats = (
+            frame.filter(others(keys_of(frame["window"].to_numpy(), models[frame["stream"].to_numpy()])))
+            for frame in (group.quotes, group.repeats)
         )
+        table = table.take(others(keys_of(table.windows, models[table.streams])))
+        groups[name] = group._replace(table=table, quotes=quotes, repeats=repeats)
     gone = state.outcomes.table.take(~others(state.outcomes.table.keys))
     rows = state.models.rows - np.bincount(gone.streams, gone.counts[:, 0], len(state.names)).astype(np.int64)
     held, predictions = (
@@ -104,7 +103,8 @@ def with_old_windows_merged(state: State, group: Group) -> Group:
     """
     options, watch, fortnight = state.options, group.watch, _fortnight(state.options)
     judged = watch._replace(done=np.minimum(watch.done, state.models.last[group.kind.model] + 1))
-    whole_from = judged.revisable_from(options.horizon) - REACH * options.horizon
+    revisable = judged.revisable_from(options.horizon)
+    whole_from = np.minimum(revisable - REACH * options.horizon, judged.done - 1 - LATE - options.fault_reach)
     old = group.table.between(-NEVER, int(whole_from.max(initial=-NEVER)))
     windows, streams = old.windows, old.streams
     starts = _segment_starts(state, group, streams, windows)
@@ -113,14 +113,15 @@ def with_old_windows_merged(state: State, group: Group) -> Group:
         starts = np.where(is_apart, np.maximum(starts, windows // fortnight * fortnight), starts)
     table = group.table.merged(np.where(windows < whole_from[streams], starts, windows))
 
-    quotes = group.quotes
+    quotes, repeats = group.quotes, group.repeats
+    repeats = repeats.filter(repeats["window"].to_numpy() >= whole_from[repeats["stream"].to_numpy()])
     is_wanted = quotes["window"].to_numpy() >= whole_from[quotes["stream"].to_numpy()]
     for stream in np.intersect1d(list(watch.logs), quotes["stream"]).tolist():
         for mark in watch.logs[stream].marks:
             is_first = quotes["window"].is_between(mark.began, mark.found + options.horizon)
             is_wanted |= ((quotes["stream"] == stream) & is_first).to_numpy()
     return group._replace(
-        table=table, quotes=group.kind.thinned(quotes, is_wanted) if len(quotes) else quotes
+        table=table, repeats=repeats, quotes=group.kind.thinned(quotes, is_wanted) if len(quotes) else quotes
     )
 
 

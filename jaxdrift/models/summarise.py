@@ -23,7 +23,7 @@ from jaxdrift.models.read.admit import Choice, Gate, Part
 from jaxdrift.models.read.labels import PREDICTIONS, check_codes, labels_among
 from jaxdrift.models.read.log import LogColumn, is_watched, stored_name
 from jaxdrift.models.read.repeats import Runs
-from jaxdrift.models.state import State, Uses
+from jaxdrift.models.state import State, Sums, Uses
 from jaxdrift.models.table import Table, keys_of, streams_of
 from jaxdrift.tables.cells.codes import spelled
 from jaxdrift.tables.raw import BadRows, Notes
@@ -87,8 +87,7 @@ class Plan(NamedTuple):
 class Binned(NamedTuple):
     """The sums of rows whose models are fitted."""
 
-    tables: dict[str, Table]  # by group
-    quotes: dict[str, list[pl.DataFrame]]
+    groups: dict[str, Sums]
     scores: Table
     sample: Sample
 
@@ -134,13 +133,12 @@ def binned(rows: pl.DataFrame, tiles: Tiles, plan: Plan) -> Binned:
     codes = np.zeros((searched, *tiles.rows.shape), np.uint8)
     ranks = np.zeros((1 + joined, *tiles.rows.shape), np.int8)
     priorities = rows["priority"].to_numpy()
-    tables: dict[str, Table] = {}
-    quotes: dict[str, list[pl.DataFrame]] = {}
+    groups = {}
     # The joint streams come last, since they are made of the others' slots.
     for name, (kind, uses, of_column) in sorted(
         plan.groups.items(), key=lambda each: isinstance(each[1].kind, Joint)
     ):
-        parts = []
+        parts, quotes, repeats = [], [], list[pl.DataFrame]()
         for column, of_model in of_column.items():
             has_stream = of_model[tiles.models] >= 0
             if not has_stream.any():
@@ -154,17 +152,18 @@ def binned(rows: pl.DataFrame, tiles: Tiles, plan: Plan) -> Binned:
                 )
                 continue
             cells = _cells_of(rows, column)
-            summed = kind.summarise(Values(cells, own, streams, priorities))
+            summed = kind.summarise(Values(cells, own, streams, priorities, bool(uses.feature[streams[0]])))
             parts.append(Table.of(keys, summed.counts, summed.totals))
             if summed.quotes is not None:
-                quotes.setdefault(name, []).append(summed.quotes)
+                quotes.append(summed.quotes)
+            repeats += summed.repeats
             of_tile = streams[own.cell]
             if summed.slots is not None and uses.feature[streams].any():
                 _put(codes, places, uses.searched[of_tile], np.minimum(summed.slots, LARGEST_CODE))
                 _put(ranks[1:], places, uses.joined[of_tile], kind.ranks_at(of_tile, summed.slots))
-        tables[name] = Table.empty(kind.slots, kind.totals).plus(parts)
+        groups[name] = Sums(Table.empty(kind.slots, kind.totals).plus(parts), quotes, repeats)
     sample = _sampled(rows, tiles, codes, plan.quotas) if plan.quotas and searched else Sample.empty()
-    return Binned(tables, quotes, count_scores(rows, tiles, plan.score_bins), sample)
+    return Binned(groups, count_scores(rows, tiles, plan.score_bins), sample)
 
 
 class Summary(NamedTuple):
@@ -185,7 +184,11 @@ class Summary(NamedTuple):
     @property
     def size(self) -> int:
         """In bytes, about."""
-        arrays = (field for part in (*self.binned.tables.values(), self.binned.sample) for field in part)
+        arrays = (
+            field
+            for part in (*(each.table for each in self.binned.groups.values()), self.binned.sample)
+            for field in part
+        )
         return sum(each.nbytes for each in arrays) + (
             0 if self.predictions is None else int(self.predictions.estimated_size())
         )

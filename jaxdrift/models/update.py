@@ -8,9 +8,12 @@ import polars as pl
 
 from jaxdrift.engine.threads import in_turn
 from jaxdrift.models.columns.tiles import Tiles
-from jaxdrift.models.diagnose.changes import Told, column_alarms, level_alarms
+from jaxdrift.models.diagnose.changes import Told, beside_faults, column_alarms, level_alarms, told_of_fault
 from jaxdrift.models.diagnose.incidents import with_incident_numbers
 from jaxdrift.models.diagnose.tasks import task_notes
+from jaxdrift.models.faults.follow import with_faults
+from jaxdrift.models.faults.log import Fault
+from jaxdrift.models.faults.provisional import with_early_faults
 from jaxdrift.models.fit import Due, draw, drawn_from, fitted
 from jaxdrift.models.intake import Intake, Request, joined, take_in
 from jaxdrift.models.judge.blocks import reported
@@ -118,6 +121,7 @@ class _Update:
     spare: pl.DataFrame  # labels that have matched nothing so far
     new_labels: np.ndarray  # for each model, the first window that has gained one
     alarms: list[Told] = dataclasses.field(default_factory=list)
+    faults: list[Fault] = dataclasses.field(default_factory=list)  # that are new
 
     def join(self, labels: pl.DataFrame) -> pl.DataFrame:
         """Returns the labels that match nothing."""
@@ -166,7 +170,7 @@ class _Update:
             judged = judge_group(state, group, touched, closed)
             watch, found = reported(group.watch, judged.watch)
             judged = judged._replace(watch=watch)
-            return with_old_windows_merged(state, judged), column_alarms(state, judged, found)
+            return judged, column_alarms(state, judged, found)
 
         groups = {}
         for name, (group, alarms) in zip(
@@ -174,7 +178,11 @@ class _Update:
         ):
             groups[name] = group
             self.alarms += alarms
-        self.state = state.having(groups=groups)
+        state, faults = with_faults(state.having(groups=groups), touched, closed)
+        self.faults += faults
+        self.state = state.having(
+            groups={name: with_old_windows_merged(state, each) for name, each in groups.items()}
+        )
 
     def judge_levels(self, new_rows: np.ndarray) -> list[str]:
         """Returns the notes on the models whose task has become known."""
@@ -265,5 +273,9 @@ def update(
     spare = work.join(work.spare) if source is None else work.spare
     work.state = work.state.having(joiner=work.state.joiner.keeping(spare))
     if len(work.state.names):
+        work.state, faults = with_early_faults(work.state, new_rows)
+        work.faults += faults
         notes += work.judge_levels(new_rows)
-    return Updated(with_incident_numbers(trimmed(work.state)), work.alarms, notes, replay)
+    state = with_incident_numbers(trimmed(work.state))
+    alarms = beside_faults(state, work.alarms) + [told_of_fault(state, fault) for fault in work.faults]
+    return Updated(state, alarms, notes, replay)

@@ -1,5 +1,6 @@
 """A change in a model's stream as fields, and the sentence for them, such as "median 62 to 18"."""
 
+import math
 from typing import Literal, NamedTuple
 
 What = Literal[
@@ -8,9 +9,12 @@ What = Literal[
     "empty", "length", "words",  # of text
     "vectors", "correlation", "rows",
     "error", "absolute error", "expected error", "recall", "auc", "mean label",
+    "expected absolute error", "bias", "labelled",
+    "type", "width", "constant", "swapped", "scale", "unit", "far below", "far above", "default", "unrelated",  # faults
     "unknown",  # its windows are no longer kept
     "quoted",  # an earlier release kept only its sentence
 ]  # fmt: skip
+FaultKind = Literal["empty", "constant", "default", "range", "scale", "swapped", "unrelated", "type"]
 
 _SHARES = {
     "ones": "share of ones",
@@ -19,6 +23,7 @@ _SHARES = {
     "rare": "share of rare categories",
     "error": "error",
     "expected error": "expected error",
+    "labelled": "predictions with a label",
 }
 _NUMBERS = {
     "mean": "mean",
@@ -26,6 +31,8 @@ _NUMBERS = {
     "length": "mean length",
     "rows": "rows per window",
     "absolute error": "absolute error",
+    "expected absolute error": "expected absolute error",
+    "bias": "mean of prediction less label",
     "mean label": "mean label",
 }
 LONGEST_NAME = 100  # characters of an unseen category that are quoted
@@ -42,10 +49,12 @@ class Where(NamedTuple):
 
 
 class Cause(NamedTuple):
-    """What a classifier's scores say of a rise in its error."""
+    """What explains a change in a model's performance."""
 
-    kind: Literal["harder", "stale", "both"]
-    implied: float  # the error that they imply
+    # Its scores foresaw a rise in its error, or did not, or did in part; only harder rows got labels; an input is broken.
+    kind: Literal["harder", "stale", "both", "selected", "broken", "during"]
+    implied: float = 0.0  # the error that the scores imply
+    column: str = ""  # that is broken
 
 
 class Finding(NamedTuple):
@@ -56,13 +65,16 @@ class Finding(NamedTuple):
     after: float | None = None
     effect: float | None = None  # the size of the change, from 0 to 1
     names: tuple[str, ...] = ()  # of the categories, classes, words or features that the figures are of
-    edge: float = 0.0  # that a share is below or above
+    edge: float = 0.0  # that a share is below or above. Of a fault, its value or its factor.
     digits: int = 4  # that tell the edge from its neighbours
     worse: bool | None = None
     urgent: bool = False  # whether it is worth an alarm however small, as a new category is
     also: "Finding | None" = None
     cause: Cause | None = None
     where: Where | None = None
+    fault: FaultKind | None = None
+    sources: tuple[str, ...] = ()  # the columns that a move in an output mostly came from
+    wild: int = 0  # windows that are left out of the figures, since one wild label makes up most of each
 
 
 def plain(value: float, digits: int = 4) -> str:
@@ -82,9 +94,43 @@ def shares(before: float, after: float) -> str:
     return " to ".join(f"{value:.{int(close or 0.0005 < value < 0.01)}%}" for value in (before, after))
 
 
+def _percent(share: float) -> str:
+    return f"{share:.{int(0.0005 < share < 0.01)}%}"
+
+
+def _times(factor: float) -> str:
+    return f"{plain(factor, 2)} times as large" if factor > 1 else f"1/{plain(1 / factor, 2)} as large"
+
+
+def _fault(finding: Finding) -> str:
+    what, before, after, value = finding.what, finding.before or 0, finding.after or 0, finding.edge
+    if what == "constant":
+        stuck_at = "one vector" if finding.after is None else plain(after, 15)
+        return f"stuck at {f'`{finding.names[0]}`' if finding.names else stuck_at}"
+    if what == "swapped":
+        return f"it has changed places with `{finding.names[0]}`: mean {numbers(before, after)}"
+    if what == "scale":
+        return f"{_times(value)}, which may be a change of unit"
+    if what == "unit":
+        return f"mean {numbers(before, after)} and spread {_times(value)}, which may be a change of unit"
+    if what == "default":
+        were = f"about {before:.0%}" if before else "under 2%"
+        return f"{_percent(after)} of rows are exactly {plain(value, 15)}, where {were} were in the reference"
+    if what in ("far below", "far above"):
+        named = "" if math.isnan(value) else f"{plain(value, 15)}, "
+        return f"{_percent(after)} of rows are {named}{what} the reference's range"
+    if what == "type":
+        return f"numbers have become text in {_percent(after)} of rows"
+    if what == "width":
+        return f"{_percent(after)} of the vectors have another length than before"
+    return "it no longer goes with the other columns, as after a wrong join"
+
+
 def _figures(finding: Finding) -> str:
     what, before, after = finding[:3]
     names = [f"`{name}`" for name in finding.names]
+    if finding.fault not in (None, "empty"):
+        return _fault(finding)
     if what == "quoted":
         return finding.names[0]
     if what == "vectors":
@@ -116,11 +162,15 @@ def _where(where: Where, is_rate: bool) -> str:
     return f", mostly where {where.segment}: {figures}, on {where.share_after:.0%} of rows"
 
 
-def _cause(cause: Cause) -> str:
+def _cause(cause: Cause, is_rate: bool) -> str:
+    sign, implied = ("scores", f"{cause.implied:.0%}") if is_rate else ("inputs", plain(cause.implied, 3))
     return {
-        "harder": ", as expected from the scores: the cases are harder",
-        "stale": f", where the scores imply {cause.implied:.0%}: the model has gone stale",
-        "both": f", of which the scores imply {cause.implied:.0%}",
+        "harder": f", as expected from the {sign}: the cases are harder",
+        "stale": f", where the {sign} imply {implied}: the model has gone stale",
+        "both": f", of which the {sign} imply {implied}",
+        "selected": ", as expected of the rows that got labels, which are not typical",
+        "broken": f", most likely because `{cause.column}` is broken",
+        "during": f", while `{cause.column}` is broken",
     }[cause.kind]
 
 
@@ -135,7 +185,11 @@ def sentence(finding: Finding) -> str:
     if finding.where is not None and finding.what != "recall":  # its figures are of all classes
         words += _where(finding.where, finding.what == "error")
     if finding.cause is not None:
-        words += _cause(finding.cause)
+        words += _cause(finding.cause, finding.what == "error")
+    if finding.sources:
+        words += ", mostly from " + " and ".join(f"`{name}`" for name in finding.sources)
+    if finding.wild:
+        words += f", without {finding.wild} window(s) that have a wild label"
     if finding.also is not None:
         words += ("; " if finding.worse is None else ", but ") + _figures(finding.also)
     return words + {True: " (worse)", False: " (better)", None: ""}[finding.worse]

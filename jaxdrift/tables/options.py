@@ -34,6 +34,8 @@ class Options:
     ] = ()  # further columns that must be there, each after the option that names it
     optional: tuple[str, ...] = ()  # and those that may be
     numeric: tuple[str, ...] = ()  # columns that held numbers before, so that a word among them is a fault
+    outcomes: tuple[str, ...] = ()  # of a log: its predictions, scores and labels
+    widths: tuple[tuple[str, int], ...] = ()  # of a log's columns that held vectors before
 
     def spellings(self, columns: list[str]) -> dict[str, str]:
         """For each column that an option names in another letter case, and that alone fits, the option's spelling."""

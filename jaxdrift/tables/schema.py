@@ -31,6 +31,7 @@ class Schema:
     constant: dict[str, str]  # left-out text that has had one value, and may yet turn out to be a key
     absent_is_missing: bool = False  # whether a key that a JSON line lacks is a row with no observation
     optional: list[str] = dataclasses.field(default_factory=list)  # keys that some streams leave empty
+    widths: dict[str, int] = dataclasses.field(default_factory=dict)  # of a log's lists, as for `of_width`
 
     def stored(self) -> dict[str, Any]:
         """What a checkpoint keeps, so that a later run reads its rows alike."""
@@ -92,6 +93,8 @@ def infer_schema(
         raise TooLittleError("it has no rows")
     stored = known.stored or {}
     raw = {c.name: cells.plain(c) for c in sample.get_columns() if c.name not in (RARE_NAMES, RARE_CELLS)}
+    widths = _widths(raw, options)
+    raw |= {name: cells.of_width(raw[name], width) for name, width in widths.items()}
     found = {name: cells.kind_of(column, options.use in ("table", "log")) for name, column in raw.items()}
     if options.use in ("streams", "features") and not any(
         kind in ("plain", "written") for kind, _ in found.values()
@@ -117,7 +120,7 @@ def infer_schema(
     kinds |= {
         name: "written"
         for name in raw.keys() & options.numeric
-        if kinds[name] == "text" and 2 * raw[name].cast(pl.Float64, strict=False).count() >= raw[name].count()
+        if kinds[name] == "text" and (name not in options.outcomes or _is_mostly_numbers(raw[name]))
     }
     units = {name: unit for name in raw if (unit := found[name][1]) is not None} | stored.get("units", {})
     date = _join_date(raw, kinds, options, notes)
@@ -156,6 +159,7 @@ def infer_schema(
         for name, unit in units.items()
         if unit and name not in stored.get("units", {})
     ][:8]
+    roles.remarks += [f"the length of {name!r} is watched" for name in roles.values if name in widths]
     if options.use in ("streams", "features") and not roles.values + roles.categories and not rare:
         raise TooLittleError("it has no column of numbers" + f"; {roles.note()}" * bool(roles.note()))
     if note := roles.note():
@@ -167,9 +171,24 @@ def infer_schema(
     }
     lone = stored["lone"] if "lone" in stored else _lone(roles, known, units, bool(rare))
     optional = stored.get("optional") or _often_empty(raw, roles.keys)
-    return Schema(
-        roles, form, date, decimal, units, lone, constant, stored.get("absent_is_missing", False), optional
-    )
+    absent_is_missing = stored.get("absent_is_missing", False)
+    return Schema(roles, form, date, decimal, units, lone, constant, absent_is_missing, optional, widths)
+
+
+def _is_mostly_numbers(column: pl.Series) -> bool:
+    return 2 * column.cast(pl.Float64, strict=False).count() >= column.count()
+
+
+def _widths(raw: dict[str, pl.Series], options: Options) -> dict[str, int]:
+    """For each of a log's features that holds lists, as `cells.of_width` takes it."""
+    known = dict.fromkeys(options.numeric, 0) | dict(options.widths)
+    return {
+        name: known[name] if name in known else cells.usual_width(column)
+        for name, column in raw.items()
+        if options.use == "log"
+        and name not in options.outcomes
+        and isinstance(column.dtype, pl.List | pl.Array)
+    }
 
 
 def _with_parts(names: tuple[str, ...], columns: dict[str, pl.Series]) -> tuple[str, ...]:

@@ -23,6 +23,7 @@ from jaxdrift.tables.raw import RARE_CELLS, RARE_NAMES, Notes, Raw
 from jaxdrift.tables.roles.infer import some
 from jaxdrift.tables.schema import Schema, with_date
 
+FEWEST_WORDS = 5  # in a run, from which a column has changed its type
 _TOTAL = re.compile(r"(?i)\s*((grand |sub)?totals?|sum|average|mean|gesamt|summe)\b[^\d]{0,12}")
 
 
@@ -68,7 +69,19 @@ class Typing:
     def _column(self, name: str) -> pl.Series:
         if name not in self.names:
             return pl.repeat(None, len(self.raw.frame), dtype=pl.String, eager=True)
-        return cells.plain(self.raw.frame.get_column(name))
+        column = cells.plain(self.raw.frame.get_column(name))
+        return cells.of_width(column, self.schema.widths[name]) if name in self.schema.widths else column
+
+    def _has_changed_type(self, name: str, column: pl.Series, bad: pl.Series) -> bool:
+        """Whether the words in a log's column of numbers come in runs, for each model, and so are no stray cells."""
+        if self.options.use != "log" or name in self.options.outcomes or not bad.any():
+            return False
+        model = self._column(next(iter(self.schema.roles.keys), ""))
+        rows = pl.DataFrame({"model": model, "bad": bad.fill_null(False)}).filter(column.is_not_null())
+        places = pl.arg_where("bad")
+        runs = rows.group_by("model").agg(words=pl.sum("bad"), span=places.max() - places.min() + 1)
+        runs = runs.filter(pl.col("words") > 0)
+        return bool(((runs["words"] >= FEWEST_WORDS) & (2 * runs["words"] >= runs["span"])).all())
 
     def _fault(
         self, name: str, column: pl.Series, bad: pl.Series | None, cause: Callable[[object], str]
@@ -95,6 +108,11 @@ class Typing:
         if text and schema.decimal is None:
             cause = "may have a decimal mark or a thousands separator; give --decimal . or --decimal ,"
             self._fault(name, column, doubtful(column, self._usual_mark), lambda cell: f"{cell!r} {cause}")
+        if bad is not None and self._has_changed_type(name, column, bad):
+            self.notes.add(
+                f"{name!r} held numbers, and now holds text such as {column.filter(bad)[0]!r}", name
+            )
+            return numbers.set(bad.fill_null(False), cells.UNREADABLE)
         wanted = f"in {unit}" if unit else f"with the decimal mark {schema.decimal or '.'!r}"
         self._fault(
             name,
@@ -130,12 +148,7 @@ class Typing:
             written = [column for column in map(self._column, roles.values) if column.dtype == pl.String]
             schema.decimal = decimal_mark([pl.concat(written)]) if written else None
         columns = {name: self._numbers(name) for name in roles.values}
-        columns |= {
-            name: cells.as_text(
-                self._column(name), name in roles.keys, as_codes and name not in schema.optional
-            )
-            for name in roles.keys + roles.categories
-        }
+        columns |= {name: self._texts(name, as_codes) for name in roles.keys + roles.categories}
         columns |= {name: self._vectors(name) for name in roles.vectors}
         columns |= self._rare()
         required = {name: columns[name] for name in roles.keys if name not in schema.optional}
@@ -180,6 +193,12 @@ class Typing:
             roles.counters,
             schema.lone,
             self._sparse,
+        )
+
+    def _texts(self, name: str, as_codes: bool) -> pl.Series:
+        is_key, has_classes = name in self.schema.roles.keys, name in self.options.outcomes
+        return cells.as_text(
+            self._column(name), is_key, as_codes and name not in self.schema.optional, has_classes
         )
 
     def _lack(self, cell: object) -> str:

@@ -22,12 +22,14 @@ from jaxdrift.models.columns.kind import Kind
 from jaxdrift.models.columns.numbers import Numbers
 from jaxdrift.models.columns.text import Text
 from jaxdrift.models.columns.vectors import Vectors
+from jaxdrift.models.faults.log import Fault
 from jaxdrift.models.judge.marks import Log, Mark, Quoted, Withdrawn
 from jaxdrift.models.judge.watch import Watch
 from jaxdrift.models.options import ModelOptions
 from jaxdrift.models.read.log import LogColumn, LogReader
 from jaxdrift.models.state import Group, State
 from jaxdrift.monitor.settings import as_settings, from_settings
+from jaxdrift.report.findings import FaultKind, Finding
 
 _KINDS: dict[str, type[Kind]] = {
     kind.__name__.lower(): kind for kind in (Numbers, Categories, Text, Vectors, Joint)
@@ -47,6 +49,7 @@ _TREES = (
     "runs",
     "seen",
 )
+FAULTS = "models/faults"
 PACKED_FROM = 2**14  # bytes. A smaller array would gain less by compression than a header costs.
 PACKED_SHARE = 0.35  # of its size, that an array must shrink to
 
@@ -72,6 +75,19 @@ def _as_bytes(frame: pl.DataFrame) -> np.ndarray:
     return np.frombuffer(file.getbuffer(), np.uint8)
 
 
+def _as_json(tuples: object) -> np.ndarray:
+    return np.frombuffer(json.dumps(tuples, default=np.generic.item).encode(), np.uint8)
+
+
+def _fault(
+    model: int, column: str, kind: FaultKind, mark: Any, finding: Any, usual: Any, *rest: Any
+) -> Fault:
+    told = Finding(*finding)
+    return Fault(
+        model, column, kind, Mark(*mark), told._replace(names=tuple(told.names)), tuple(usual), *rest
+    )
+
+
 def _packs_well(leaf: Leaf) -> TypeGuard[np.ndarray]:
     """Whether it is an array that is worth the time to compress, by a trial on its last bytes."""
     if not isinstance(leaf, np.ndarray) or leaf.nbytes < PACKED_FROM:
@@ -83,7 +99,7 @@ def _packs_well(leaf: Leaf) -> TypeGuard[np.ndarray]:
 def _encoded(leaf: Leaf) -> np.ndarray:
     """Frames, and arrays that are compressed, become the bytes of an Arrow file."""
     if isinstance(leaf, dict):
-        return np.frombuffer(json.dumps(list(leaf.items()), default=np.generic.item).encode(), np.uint8)
+        return _as_json(list(leaf.items()))
     if isinstance(leaf, pl.Series | pl.DataFrame):
         return _as_bytes(leaf.alias("").to_frame() if isinstance(leaf, pl.Series) else leaf)
     array = np.asarray(leaf)
@@ -119,7 +135,8 @@ def of(state: State, metadata: dict[str, Any]) -> tuple[dict[str, Any], dict[str
         "shapes": {path: leaf.shape for path, leaf in leaves.items() if _packs_well(leaf)},
     }
     settings = {"detector": as_settings(state.detector), "metadata": metadata, "models": own}
-    return settings, dict(zip(leaves, in_turn(_encoded, list(leaves.values())), strict=True))
+    arrays = dict(zip(leaves, in_turn(_encoded, list(leaves.values())), strict=True))
+    return settings, arrays | {FAULTS: _as_json(state.faults)}
 
 
 def _detector(stored: dict[str, Any], given: Detector | None) -> Detector:
@@ -158,8 +175,9 @@ def restored(settings: dict[str, Any], arrays: dict[str, np.ndarray], detector: 
         return _migrated(settings, arrays, detector)
     state = _blank(own, detector)
     likes, structure = _leaves(state)
-    if likes.keys() != arrays.keys():
+    if {*likes, FAULTS} != arrays.keys():
         raise ValueError("its state does not fit the detector as that is now written")
     leaves = in_turn(lambda path: _decoded(arrays[path], likes[path], own["shapes"].get(path)), list(likes))
     state = state.having(**jax.tree.unflatten(structure, list(leaves)))
-    return state.having(groups={name: state.groups[name] for name in own["groups"]})
+    faults = tuple(_fault(*fields) for fields in json.loads(arrays[FAULTS].tobytes()))
+    return state.having(groups={name: state.groups[name] for name in own["groups"]}, faults=faults)

@@ -60,7 +60,9 @@ def _numbers(model: int, metric: Node, scores: np.ndarray | None = None) -> Conv
     kind = Numbers(
         *own, bins, quantiles, usual[None], np.array([metric.binary]), _ranks(metric, scores, usual)
     )
-    return Converted(kind, lambda sums: _moved(sums, np.append(slots_now(metric), SLOTS), SLOTS + 1), [])
+    return Converted(
+        kind, lambda sums: _moved(sums, np.append(slots_now(metric), SLOTS), SLOTS + Numbers.totals), []
+    )
 
 
 def _categories(model: int, metric: Node, scores: np.ndarray | None) -> Converted:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdrift.models.columns.tiles import CALL_VALUES, Tiles, in_calls
+from jaxdrift.tables.cells.kinds import UNREADABLE
 
 QUANTILES = np.linspace(0, 1, 101)
 ROWS_IN_A_BIN = 12  # of a usual window
@@ -48,10 +49,8 @@ class Bins(NamedTuple):
         padded = np.pad(edges, ((0, 0), (0, EDGES - edges.shape[1])), constant_values=np.inf)
         return cls(padded, quantiles[:, 50].copy(), unit)
 
-    def slots(self, values: np.ndarray, tiles: Tiles, streams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The slot of each of `values`, and how far it is from the centre, in tiles. Each cell has one of `streams`."""
-        if np.isinf(values).any():
-            values = np.where(np.isinf(values), np.nan, values)
+    def slots(self, values: np.ndarray, tiles: Tiles, streams: np.ndarray) -> "Placed":
+        """Each cell has one of `streams`. Values must be finite or NaN."""
         own, places = np.unique(streams, return_inverse=True)
         of_tile = places[tiles.cell]
         centre, unit = self.centre[own, None], self.unit[own, None]
@@ -64,7 +63,15 @@ class Bins(NamedTuple):
         edges[:, LEAST] -= np.maximum(np.abs(np.spacing(edges[:, LEAST])), 1e-30)
         slots = in_calls(slots_of, CALL_VALUES // scaled.shape[1], scaled, edges[of_tile])
         np.copyto(centred, 0, where=slots == 0)
-        return slots, centred
+        return Placed(slots, centred, scaled)
+
+
+class Placed(NamedTuple):
+    """Some values, in tiles."""
+
+    slots: np.ndarray
+    centred: np.ndarray  # less their centre, and 0 where they are missing
+    scaled: np.ndarray  # and in their unit, as float32 with NaN
 
 
 def unit_of(quantiles: np.ndarray) -> np.ndarray:
@@ -84,7 +91,7 @@ def fit_bins(values: np.ndarray, window_rows: np.ndarray) -> tuple[Bins, np.ndar
 
     `window_rows` is the size of each stream's usual window.
     """
-    ordered = np.sort(np.where(np.isfinite(values), values, np.nan), axis=1)
+    ordered = np.sort(np.where(np.abs(values) < UNREADABLE, values, np.nan), axis=1)
     count = np.clip(window_rows // ROWS_IN_A_BIN, FEWEST_BINS, MOST_BINS)
     inner = at_shares(ordered, np.minimum(np.arange(MOST_BINS + 1) / count[:, None], 1))
     inner[:, 0] = np.nextafter(inner[:, 0], -np.inf)

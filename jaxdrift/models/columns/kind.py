@@ -28,6 +28,7 @@ class Values(NamedTuple):
     tiles: Tiles
     streams: np.ndarray  # of each of the tiles' cells
     priorities: np.ndarray  # of the rows, by which one is drawn at random
+    is_feature: bool
 
 
 class Summed(NamedTuple):
@@ -37,6 +38,7 @@ class Summed(NamedTuple):
     totals: np.ndarray
     slots: np.ndarray | None = None  # of each row, in tiles, for a kind whose rows each have one
     quotes: pl.DataFrame | None = None
+    repeats: tuple[pl.DataFrame, ...] = ()  # as in `columns/repeats.py`
 
 
 @dataclasses.dataclass(frozen=True)

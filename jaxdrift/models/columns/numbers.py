@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from jaxdrift.explanation.conditions import ranges
+from jaxdrift.models.columns import repeats
 from jaxdrift.models.columns.bins import EDGES, LEAST, OUTER, QUANTILES, SLOTS, Bins, fit_bins
 from jaxdrift.models.columns.distances import Array
 from jaxdrift.models.columns.kind import (
@@ -23,6 +24,7 @@ from jaxdrift.models.columns.kind import (
     ranks_of,
 )
 from jaxdrift.report.findings import Finding, plain
+from jaxdrift.tables.cells.kinds import UNREADABLE
 
 CENTRAL = 0.1, 0.9  # the ranks in the reference between which the bins can place a median
 MEDIAN_TELLS = 0.6  # the share of the effect by which the median must have moved, to speak for it
@@ -32,7 +34,7 @@ FEW_VALUES = 5  # among the percentiles. A column with no more has no useful med
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Numbers(Kind):
-    """The sums are the count of missing values, the count in each bin, and the sum of the values less their centre."""
+    """The sums are the counts of missing values and in each bin, and those of the values less their centre and their squares."""
 
     binning: Bins
     quantiles: np.ndarray
@@ -40,7 +42,7 @@ class Numbers(Kind):
     binary: np.ndarray  # whether the reference has only 0 and 1
     ranks: np.ndarray  # of each slot
 
-    totals = 1
+    totals = 2
 
     @property
     def slots(self) -> int:
@@ -60,7 +62,37 @@ class Numbers(Kind):
         return cls(*named(models, column), bins, quantiles, usual, binary, ranks_of(usual))
 
     def summarise(self, values: Values) -> Summed:
-        return summed(self.binning, values.cells.cast(pl.Float64).to_numpy(), values)
+        numbers = values.cells.cast(pl.Float64).to_numpy()
+        sums, scaled = summed(self.binning, numbers, values)
+        if not values.is_feature:
+            return sums
+        present = values.tiles.sizes - sums.counts[:, MISSING]
+        cells = repeats.may_repeat(scaled, values.tiles, present) | self._repeats_outside(
+            sums.counts, values.streams
+        )
+        if not cells.any():
+            return sums
+        cell, value, rows = repeats.counted(numbers, values.tiles, cells)
+        streams, share = values.streams[cell], rows / present[cell]
+        is_outside = (rows > 1) & self.is_outside(streams, value)
+        kept = np.flatnonzero((share == 1) | ((rows > 1) & (share >= repeats.LEAST_SHARE)) | is_outside)
+        usual = self.usual_shares(streams[kept], value[kept])
+        kept = kept[(share[kept] == 1) | is_outside[kept] | repeats.is_unusual(share[kept], usual)]
+        found = repeats.as_frame(streams[kept], values.tiles.windows[cell[kept]], value[kept], rows[kept])
+        return sums._replace(repeats=(*sums.repeats, found))
+
+    def _repeats_outside(self, counts: np.ndarray, streams: np.ndarray) -> np.ndarray:
+        """Which cells have several rows beyond the outermost edges, as a code such as -999 would be."""
+        highest = 1 + np.isfinite(self.binning.edges).sum(axis=1)[streams]
+        return (counts[:, 1] > 1) | (counts[np.arange(len(counts)), highest] > 1)
+
+    def usual_shares(self, streams: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Of the references' rows that have these values, to a percentile. One percentile alone may be any value."""
+        return ((self.quantiles[streams] == values[:, None]).sum(axis=1) - 1).clip(0) / (len(QUANTILES) - 1)
+
+    def is_outside(self, streams: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Whether values lie outside the references' ranges."""
+        return (values < self.quantiles[streams, 0]) | (values > self.quantiles[streams, -1])
 
     @staticmethod
     def bins(sums: Array) -> Array:
@@ -141,8 +173,14 @@ class Numbers(Kind):
         return dict(zip(names, zip(*sides, strict=True), strict=True))
 
 
-def summed(bins: Bins, numbers: np.ndarray, values: Values) -> Summed:
-    """The sums of `numbers`, which stand for the cells of `values`."""
-    slots, centred = bins.slots(numbers, values.tiles, values.streams)
-    totals = values.tiles.totals(np.einsum("tr->t", centred))
-    return Summed(values.tiles.counts(slots, SLOTS), totals[:, None], slots)
+def summed(bins: Bins, numbers: np.ndarray, values: Values) -> tuple[Summed, np.ndarray]:
+    """The sums of `numbers`, which stand for the cells of `values`, and those numbers as `Placed.scaled`."""
+    tiles, unreadable = values.tiles, []
+    if np.fmax.reduce(numbers, initial=0) >= UNREADABLE or np.fmin.reduce(numbers, initial=0) == -np.inf:
+        unreadable.append(repeats.unreadable_cells(numbers == UNREADABLE, tiles, values.streams))
+        numbers = np.where(np.abs(numbers) < UNREADABLE, numbers, np.nan)
+    slots, centred, scaled = bins.slots(numbers, tiles, values.streams)
+    with np.errstate(over="ignore", invalid="ignore"):
+        moments = np.einsum("tr->t", centred), np.einsum("tr,tr->t", centred, centred)
+    totals = np.column_stack(list(map(tiles.totals, moments)))
+    return Summed(tiles.counts(slots, SLOTS), totals, slots, repeats=tuple(unreadable)), scaled

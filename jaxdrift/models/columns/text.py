@@ -71,7 +71,7 @@ class Text(Kind):
 
     def summarise(self, values: Values) -> Summed:
         cells, tiles = values.cells.cast(pl.String), values.tiles
-        length = summed(self.length.binning, lengths_of(cells), values)
+        length = summed(self.length.binning, lengths_of(cells), values)[0]
         tile, place = np.nonzero(tiles.rows >= 0)
         words = cells[tiles.rows[tile, place]].str.to_lowercase().str.extract_all(WORD).list.unique()
         uses = pl.DataFrame({"cell": tiles.cell[tile], "text": words}).explode("text", empty_as_null=True)

@@ -13,6 +13,7 @@ from jaxdrift.models.columns.distances import Array, chi_square, standardized
 from jaxdrift.models.columns.kind import Kind, Shares, Summed, Values, emptied, named, no_streams, proportions
 from jaxdrift.models.columns.numbers import Numbers, summed
 from jaxdrift.report.findings import Finding, plain
+from jaxdrift.tables.cells.kinds import UNREADABLE
 
 PROJECTIONS = 16
 
@@ -26,7 +27,9 @@ def projected(cells: pl.Series) -> np.ndarray:
     if not cells.count():
         return np.full((PROJECTIONS, len(cells)), np.nan)
     vectors = cells.to_numpy()
-    return np.where(cells.is_null().to_numpy(), np.nan, directions_of(vectors.shape[1]) @ vectors.T)
+    is_unreadable = vectors[:, 0] == UNREADABLE
+    numbers = directions_of(vectors.shape[1]) @ np.where(is_unreadable[:, None], 0, vectors).T
+    return np.where(cells.is_null().to_numpy(), np.nan, np.where(is_unreadable, UNREADABLE, numbers))
 
 
 def _by_direction(sums: Array) -> Array:
@@ -55,11 +58,12 @@ class Vectors(Kind):
         return cls(*named(models, column), jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *parts))
 
     def summarise(self, values: Values) -> Summed:
-        counts = [
-            summed(trees.select(self.binning, (slice(None), direction)), numbers, values).counts
+        parts = [
+            summed(trees.select(self.binning, (slice(None), direction)), numbers, values)[0]
             for direction, numbers in enumerate(projected(values.cells))
         ]
-        return Summed(np.hstack(counts), np.zeros((len(values.streams), 0)))
+        counts = np.hstack([part.counts for part in parts])
+        return Summed(counts, np.zeros((len(counts), 0)), repeats=parts[0].repeats)
 
     @staticmethod
     def bins(sums: Array) -> Array:

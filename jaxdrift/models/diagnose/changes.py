@@ -1,5 +1,6 @@
 """Each change as typed fields, worked out from the table. Only the streams that have alarmed come here."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from jaxdrift.lifecycle.segments import Change, Outcome, Span
 from jaxdrift.models.diagnose.where import where_it_rose
+from jaxdrift.models.faults.log import Fault
 from jaxdrift.models.judge.columns import Windows
 from jaxdrift.models.judge.marks import Mark
 from jaxdrift.models.judge.watch import Watch
@@ -17,7 +19,18 @@ from jaxdrift.models.levels.record import Record
 from jaxdrift.models.levels.series import Sides
 from jaxdrift.models.state import Group, State
 from jaxdrift.models.table import NEVER
-from jaxdrift.report.findings import Finding
+from jaxdrift.report.findings import Cause, Finding
+
+OF_PERFORMANCE = (
+    "error",
+    "absolute error",
+    "expected error",
+    "expected absolute error",
+    "recall",
+    "auc",
+    "bias",
+)
+LONGEST_LEAD = 14  # windows by which a fault may come before the change in performance that it explains
 
 
 class Dated(NamedTuple):
@@ -30,6 +43,7 @@ class Dated(NamedTuple):
     change: Change
     outcome: Outcome
     ended_time: float | None
+    fault: Fault | None = None  # then it has no stream
 
 
 class Told(NamedTuple):
@@ -69,6 +83,59 @@ def _as_found(state: State, group: Group | None, found: list[tuple[int, Change]]
         mark = watch.logs[stream].marks[change.boundary]
         change = change._replace(after=Span(mark.began, mark.found + 1))
         yield _dated(state, watch, stream, *_owner(group, stream), change)
+
+
+def dated_fault(state: State, fault: Fault) -> Dated:
+    now = int(state.models.checked[fault.model])
+    change = fault.as_change(now)
+    ended = (
+        None
+        if fault.ended is None
+        else state.times_of(np.array([fault.model]), np.array([fault.ended])).item()
+    )
+    outcome = change.outcome(now, state.options.horizon)
+    return Dated(-1, fault.model, fault.column, fault.mark, change, outcome, ended, fault)
+
+
+def told_of_fault(state: State, fault: Fault) -> Told:
+    return Told(dated_fault(state, fault), fault.finding, rises=True)
+
+
+def faults_by_model(state: State) -> dict[int, list[Fault]]:
+    """Those that stand."""
+    faults = defaultdict(list)
+    for fault in state.faults:
+        if not fault.withdrawn:
+            faults[fault.model].append(fault)
+    return faults
+
+
+def is_accounted_for(dated: Dated, faults: dict[int, list[Fault]]) -> bool:
+    """Whether a fault tells of an ordinary change already."""
+    return any(
+        each.column == dated.name and each.accounts_for(dated.mark) for each in faults.get(dated.model, ())
+    )
+
+
+def beside_faults(state: State, told: list[Told]) -> list[Told]:
+    """The ordinary changes that no fault tells of. One in a model's performance is put down to a broken input."""
+    faults = faults_by_model(state)
+    return [_with_broken_input(each, faults) for each in told if not is_accounted_for(each.dated, faults)]
+
+
+def _with_broken_input(told: Told, faults: dict[int, list[Fault]]) -> Told:
+    """A fault that began with a change in performance, or that the change was found during, explains it."""
+    mark, finding = told.dated.mark, told.finding
+    if finding.what not in OF_PERFORMANCE:
+        return told
+    own = (each for each in faults.get(told.dated.model, ()) if each.overlaps(mark.began, mark.found + 1))
+    near = [each for each in own if each.mark.began >= mark.began - LONGEST_LEAD]
+    if not near:
+        return told
+    fault = min(near, key=lambda each: abs(each.mark.began - mark.began))
+    if not finding.worse:  # the rows that it still gets right, or still answers, say nothing of the others
+        return told._replace(finding=finding._replace(worse=None, cause=Cause("during", column=fault.column)))
+    return told._replace(finding=finding._replace(cause=Cause("broken", column=fault.column), where=None))
 
 
 def _quoted(mark: Mark) -> Finding | None:
@@ -139,4 +206,5 @@ def all_changes(state: State, locate: bool) -> list[Told]:
     if levels := list(dated_changes(state, None)):
         record = Record.of(state, np.unique([dated.model for dated in levels]))
         told += [told_of_level(state, record, dated, locate) for dated in levels]
-    return [each for each in told if each.matters]
+    faults = [told_of_fault(state, fault) for fault in state.faults if not fault.withdrawn]
+    return beside_faults(state, [each for each in told if each.matters]) + faults

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from jaxdrift.lifecycle.incidents import DOUBT, EXAMPLES, incident_numbers
-from jaxdrift.models.diagnose.changes import Dated, dated_changes
+from jaxdrift.models.diagnose.changes import Dated, dated_changes, dated_fault
 from jaxdrift.models.judge.watch import Watch
 from jaxdrift.models.levels.catalogue import LEVELS, PERFORMANCE
 from jaxdrift.models.options import RUN_LENGTH
@@ -40,7 +40,7 @@ def _founders(changes: pl.DataFrame, horizon: int) -> np.ndarray:
     began, time, interval = (changes[name].to_numpy() for name in ("began_time", "time", "interval"))
     ended = changes["ended_time"].fill_null(np.inf).to_numpy()
     of_performance = changes["own_name"].is_in(_LEADING).to_numpy()
-    streams = changes["stream"].to_numpy()
+    streams, is_fault = changes["stream"].to_numpy(), changes["fault"].is_not_null().to_numpy()
     reach = np.minimum(SLACK * interval + DOUBT * (time - began), horizon * interval)
     founders = np.arange(len(changes))
     rows_of: dict[int, list[int]] = defaultdict(list)
@@ -50,11 +50,28 @@ def _founders(changes: pl.DataFrame, horizon: int) -> np.ndarray:
         apart = np.abs(began[founders[earlier]] - began[row])
         overlaps = of_performance[row] & of_performance[earlier] & (ended[earlier] > began[row])
         overlaps &= np.abs(began[earlier] - began[row]) <= OVERLAP * horizon * interval[row]
-        near = (overlaps | (apart <= np.maximum(reach[row], reach[earlier]))) & (
-            streams[earlier] != streams[row]
-        )
+        may_join = (streams[earlier] != streams[row]) | (is_fault[earlier] != is_fault[row])
+        near = (overlaps | (apart <= np.maximum(reach[row], reach[earlier]))) & may_join
         if near.any():
             founders[row] = founders[earlier[np.where(near, apart * ~overlaps, np.inf).argmin()]]
+    return _with_shared_faults(changes, founders, SLACK * interval)
+
+
+def _with_shared_faults(changes: pl.DataFrame, founders: np.ndarray, slack: np.ndarray) -> np.ndarray:
+    """The same fault in a column that several models share is one event."""
+    began, founders = changes["began_time"].to_numpy(), founders.copy()
+    faults = (
+        changes.with_row_index("row").drop_nulls("fault").group_by("own_name", "fault", maintain_order=True)
+    )
+    for rows in faults.agg("row")["row"].to_list():
+        leaders: list[int] = []
+        for row in rows:
+            leader = next((each for each in leaders if abs(began[each] - began[row]) <= slack[row]), None)
+            if leader is None:
+                leaders.append(row)
+            else:
+                first, second = sorted(founders[[leader, row]])
+                founders[founders == second] = first
     return founders
 
 
@@ -105,6 +122,7 @@ def _numbers(state: State, dated: list[Dated], across_the_fleet: Grouping) -> li
             "ended_time": pl.Series([each.ended_time for each in dated], dtype=pl.Float64),
             "interval": state.intervals(models, np.array([mark.found + 1 for mark in marks])),
             "index": [mark.found_index for mark in marks],
+            "fault": pl.Series([each.fault and each.fault.kind for each in dated], dtype=pl.String),
             "sudden": [mark.sudden for mark in marks],
             "given": pl.Series([mark.incident or None for mark in marks], dtype=pl.Int64),
         }
@@ -125,31 +143,31 @@ def with_incident_numbers(state: State, across_the_fleet: Grouping | None = None
     watches: dict[str | None, Watch] = {None: state.levels} | {
         name: group.watch for name, group in state.groups.items()
     }
-    if all(
-        mark.incident or mark.ends
-        for watch in watches.values()
-        for log in watch.logs.values()
-        for mark in log.marks
-    ):
+    marks = [mark for watch in watches.values() for log in watch.logs.values() for mark in log.marks]
+    faults = [fault for fault in state.faults if not fault.withdrawn]
+    if all(mark.incident or mark.ends for mark in (*marks, *(fault.mark for fault in faults))):
         return state
     dated = [
         (name, each)
         for name in watches
         for each in dated_changes(state, state.groups[name] if name else None)
     ]
+    every = [each for _, each in dated] + [dated_fault(state, fault) for fault in faults]
+    numbers = _numbers(state, every, across_the_fleet or functools.partial(_across_the_fleet, state))
+
     logs = {name: dict(watch.logs) for name, watch in watches.items()}
-    numbers = _numbers(
-        state, [each for _, each in dated], across_the_fleet or functools.partial(_across_the_fleet, state)
-    )
-    for (name, each), number in zip(dated, numbers, strict=True):
-        log, place = logs[name][each.stream], each.change.boundary
-        marks = *log.marks[:place], each.mark._replace(incident=number), *log.marks[place + 1 :]
-        logs[name][each.stream] = log._replace(marks=marks)
+    for (name, each), number in zip(dated, numbers, strict=False):
+        logs[name][each.stream] = logs[name][each.stream].numbered(each.change.boundary, number)
     groups = {
         name: group._replace(watch=group.watch._replace(logs=logs[name]))
         for name, group in state.groups.items()
     }
-    return state.having(levels=state.levels._replace(logs=logs[None]), groups=groups)
+    of_faults = iter(numbers[len(dated) :])
+    numbered = tuple(
+        fault if fault.withdrawn else fault._replace(mark=fault.mark._replace(incident=next(of_faults)))
+        for fault in state.faults
+    )
+    return state.having(levels=state.levels._replace(logs=logs[None]), groups=groups, faults=numbered)
 
 
 def is_worse() -> pl.Expr:

@@ -27,7 +27,7 @@ ALARMS = {
     "detector": pl.String,
     "change": pl.String,
 }
-ALARMS |= _FIGURES | _BEGAN | _TOLD
+ALARMS |= _FIGURES | _BEGAN | _TOLD | {"fault": pl.String}
 CHANGES = {"stream": pl.String, "change": pl.String, **_BEGAN, "outcome": pl.String, "ended_time": pl.Float64}
 CHANGES |= _FIGURES | {"incident": pl.Int64} | _TOLD
 CHANGES |= {
@@ -37,6 +37,7 @@ CHANGES |= {
     "segment": pl.String,
     "worse": pl.Boolean,
 }
+CHANGES |= {"fault": pl.String, "importance": pl.Float64}
 _INNER = {"rank": pl.Float64, "length": pl.Float64, "own_name": pl.String}
 
 
@@ -65,6 +66,7 @@ def _fields(state: State, told: Told) -> dict[str, Any]:
         "effect": finding.effect,
         "segment": finding.where and finding.where.segment,
         "worse": finding.worse,
+        "fault": finding.fault,
         "description": sentence(finding),
         "rank": mark.size if dated.name in LEVEL_NAMED else rank,
         "length": (dated.change.after.stop - mark.began) / state.options.horizon,

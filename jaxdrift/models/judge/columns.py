@@ -182,6 +182,13 @@ def stretches_of(lanes: np.ndarray, count: int, horizon: int) -> tuple[np.ndarra
     return stretches, int(stretches.max(initial=0)) + 1
 
 
+def reference_totals(group: Group, end: np.ndarray) -> Table:
+    """As `Group.reference`, from each stream's windows before its `end`."""
+    table, slots = group.table, group.kind.slots
+    totals = table.sums_by(np.where(table.windows < end[table.streams], table.streams, -1), len(end))
+    return Table.of(np.arange(len(end)), totals[:, :slots], totals[:, slots:])
+
+
 def _with_references(state: State, group: Group, streams: np.ndarray) -> Group:
     """With these streams calibrated on their references. Each window is compared with the rest, as a later one is."""
     kind, count, cycles = group.kind, len(streams), cycles_of(state.options)

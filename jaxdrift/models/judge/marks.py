@@ -47,6 +47,10 @@ class Log(NamedTuple):
     withdrawn: tuple[Withdrawn, ...] = ()
     alarms: int = 0  # that have been raised
 
+    def numbered(self, place: int, incident: int) -> "Log":
+        marks = *self.marks[:place], self.marks[place]._replace(incident=incident), *self.marks[place + 1 :]
+        return self._replace(marks=marks)
+
     def course(self, now: int) -> Course:
         return course_of([mark.boundary for mark in self.marks], now)
 

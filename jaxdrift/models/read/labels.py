@@ -31,7 +31,9 @@ def as_outputs(cells: pl.Series) -> pl.DataFrame:
     cells = cells.alias("")
     if cells.dtype == pl.String:
         number = cells.cast(pl.Float64, strict=False).fill_nan(None)
-        return pl.DataFrame({"number": number, "text": as_text(cells, False).set(number.is_not_null(), None)})
+        return pl.DataFrame(
+            {"number": number, "text": as_text(cells, False, classes=True).set(number.is_not_null(), None)}
+        )
     if cells.dtype != pl.Float64:
         raise ValueError(f"a prediction or a label must be a number or a word, not {cells.dtype}")
     return pl.DataFrame({"number": cells.set(cells.is_infinite(), None)}).with_columns(
@@ -50,9 +52,9 @@ def is_right() -> pl.Expr:
 
 
 def decided(rows: pl.DataFrame, from_score: bool) -> pl.DataFrame:
-    """`rows` with the prediction as it came in `raw`. A probability `from_score` predicts 1 if over a half."""
+    """`rows` with the prediction as it came in `raw`. A number `from_score` predicts 1 if over a half."""
     number = pl.col("number")
-    rounded = pl.when(number.is_between(0, 1)).then((number > 0.5).cast(pl.Float64)).otherwise(number)
+    rounded = pl.when(number == pl.col("score")).then((number > 0.5).cast(pl.Float64)).otherwise(number)
     return rows.with_columns(raw=number, number=rounded if from_score else number)
 
 

@@ -135,6 +135,8 @@ class LogReader:
             value=(),
             exclude=tuple(options.exclude),
             numeric=tuple(each.name for each in self.columns if each.kind == "number"),
+            outcomes=tuple(name for name in (options.prediction, options.label, *options.scores) if name),
+            widths=tuple((each.name, each.width) for each in self.columns if each.kind == "vector"),
             category=(*texts, *([options.id] if options.id else [])),
             required=tuple(required),
             optional=(*(name for _, name in options.named), *(options.features or ())),
@@ -239,6 +241,7 @@ def read_labels(labels: Any, options: ModelOptions, reading: Options, notes: lis
         reading,
         use="log",
         time="none",
+        outcomes=(options.label,),
         category=(options.id, options.model) if options.model else (options.id,),
         required=(("id:", options.id), ("label:", options.label)),
     )

@@ -19,6 +19,8 @@ from jaxdrift.tables.cells.units import parse_in_unit, unit_of
 
 SAMPLE = 2000
 
+UNREADABLE = float(np.finfo(float).max)  # stands for a cell of a log that is of another type than its column
+
 
 def plain(column: pl.Series) -> pl.Series:
     """With a name that polars cannot take for a pattern, and a type that is numbers, dates or text if it can be."""
@@ -94,20 +96,24 @@ def as_numbers(column: pl.Series, decimal: str, unit: str | None) -> tuple[pl.Se
     return parse_numbers(column, decimal) if unit is None else parse_in_unit(column, decimal, unit)
 
 
-def _tidied(distinct: pl.Series, key: bool) -> pl.Series:
-    """A key keeps words like "NA", which may be a name. In a category, 9.0 and 9 are one."""
+def _tidied(distinct: pl.Series, key: bool, classes: bool) -> pl.Series:
+    """A key keeps words like "NA", which may be a name. In a category, 9.0 and 9 are one.
+
+    Among `classes`, "none" is one, but for Python's spelling of a missing value.
+    """
     text = trimmed(distinct).str.normalize("NFC")
     if key:
         return text.replace("", None)
-    return text.set(is_missing(text), None).str.replace(r"^(-?\d+)\.0+$", "$1")
+    is_class = text.is_in(["none", "NONE"] * classes).fill_null(False)
+    return text.set(is_missing(text) & ~is_class, None).str.replace(r"^(-?\d+)\.0+$", "$1")
 
 
-def as_text(column: pl.Series, key: bool, as_codes: bool = False) -> pl.Series:
+def as_text(column: pl.Series, key: bool, as_codes: bool = False, classes: bool = False) -> pl.Series:
     """With `as_codes`, a column that has few distinct texts comes as an Enum."""
     column = column.fill_nan(None) if column.dtype.is_float() else column
     column = column.cast(pl.String)
     distinct, codes = codes_of(column)
-    text = _tidied(distinct, key)
+    text = _tidied(distinct, key, classes)
     if as_codes:
         return coded(text, codes)
     return column if text.equals(distinct) else text.gather(codes)
@@ -121,3 +127,25 @@ def as_vectors(column: pl.Series) -> pl.Series:
         if len(lengths) == 1 and lengths[0]:
             return lists.list.to_array(int(lengths[0]))
     return column
+
+
+def usual_width(lists: pl.Series) -> int:
+    """The length of the vectors in a column of lists, or 0 if they are no vectors. Some may have another."""
+    lengths = lists.cast(pl.List(lists.dtype.inner)).list.len().drop_nulls()  # type: ignore[attr-defined]
+    lengths = lengths.filter(lengths > 0)
+    if not (len(lengths) and holds_numbers(lists.dtype.inner)) or lengths.n_unique() > 2:  # type: ignore[attr-defined]
+        return 0
+    return int(lengths[0])
+
+
+def of_width(column: pl.Series, width: int) -> pl.Series:
+    """Lists as vectors of this `width`, with `UNREADABLE` for any other. With a width of 0, their lengths."""
+    if not isinstance(column.dtype, pl.List | pl.Array):
+        return column
+    lists = column.cast(pl.List(column.dtype.inner))
+    lengths = lists.list.len()
+    if not width:
+        return lengths.cast(pl.Float64)
+    cells = pl.when(lengths == width).then(lists.cast(pl.List(pl.Float64), strict=False))
+    cells_or_mark = cells.when(lengths > 0).then(pl.lit([UNREADABLE] * width))
+    return pl.select(cells_or_mark.list.to_array(width)).to_series().alias(column.name)

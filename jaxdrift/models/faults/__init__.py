@@ -1,0 +1,1 @@
+"""Telling a broken input from a world that has moved."""
