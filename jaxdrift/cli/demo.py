@@ -28,7 +28,7 @@ def demo(
         ),
     ] = None,
 ) -> None:
-    """Watch generated metrics with an outage and a slow drift, and a generated log with a model's fault."""
+    """Watch three generated models, of which one is broken and one stale, and metrics with an outage and a drift."""
     import polars as pl
 
     from jaxdrift.cli.examples import FAULT, LOG_COLUMNS, generated_log, save_examples
@@ -55,12 +55,14 @@ def demo(
         f"The truth: an outage stopped {len(fleet.outage)} streams, and {found_words(alarms, fleet.outage)}.",
         f"{len(fleet.drifts)} drifted over three days, and {found_words(alarms, fleet.drifts)}.",
     ]
+    if form == "table":
+        put("The prediction log of three models:\n\n")
+        show_results(models, model_alarms, models.status(), models.expected_alarms(), "models", form)
+        put(f"The truth: {FAULT}\n\nThe metrics:\n\n")
     show = "incidents" if form == "table" else None
     show_results(monitor, alarms, monitor.status(), monitor.expected_alarms(), show, form)
     if form == "table":
-        put("\n".join([*truth, "", "The prediction log of three models:", "", ""]))
-        show_results(models, model_alarms, models.status(), models.expected_alarms(), show, form)
-        put(f"The truth: {FAULT}\n")
+        put("\n".join([*truth, ""]))
     else:
         notify(" ".join(truth), None)
     if report is not None:

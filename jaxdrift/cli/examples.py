@@ -10,28 +10,30 @@ from jaxdrift.cli.output import notify
 
 DAYS, CHANGE = 130, 105
 LOG_COLUMNS: dict[str, Any] = {"model": "model", "prediction": "y_pred", "score": "y_proba", "label": "y"}
-FAULT = "churn began to get the paid plan wrong, and fraud's users became older."
+FAULT = (
+    "upsell's spend began to come in cents, churn to get the paid plan wrong, and fraud's users to be older."
+)
 
 
 def generated_log(seed: int) -> pl.DataFrame:
-    """Three classifiers. The second begins to meet older users, and later the first to err on one plan."""
+    """Three classifiers that go by spend. One goes stale, one meets a harmless drift, and one gets a broken input."""
     random = np.random.default_rng(seed)
     day = np.repeat(np.arange(DAYS), random.integers(300, 600, DAYS))
     model, (age, noise, luck, chance) = random.integers(3, size=len(day)), random.random((4, len(day)))
-    worse, older, score = (
-        (model == 0) & (day >= CHANGE),
-        (model == 1) & (day >= CHANGE - 12),
-        np.round(noise**2, 3),
-    )
+    is_stale, is_older = (model == 0) & (day >= CHANGE), (model == 1) & (day >= CHANGE - 12)
+    is_broken = (model == 2) & (day >= CHANGE + 14)
     plan = np.searchsorted([0.6, 0.85], luck)
+    spend = np.round(100 * noise, 2) * np.where(is_broken, 100, 1)
+    score, true_chance = np.round(np.minimum(spend / 100, 1) ** 2, 3), noise**2
     columns = {
         "time": np.datetime64("2026-01-05") + day,
         "model": np.array(["churn", "fraud", "upsell"])[model],
-        "age": (18 + 50 * age + 12 * older).astype(int),
+        "age": (18 + 50 * age + 12 * is_older).astype(int),
         "plan": np.array(["free", "paid", "trial"])[plan],
+        "spend": spend,
         "y_proba": score,
         "y_pred": (score > 0.5).astype(int),
-        "y": (chance < np.where(worse & (plan == 1), 1 - score, score)).astype(int),
+        "y": (chance < np.where(is_stale & (plan == 1), 1 - true_chance, true_chance)).astype(int),
     }
     return pl.DataFrame(columns)
 

@@ -153,18 +153,18 @@ def models(
             growing=state is not None and not complete,
             **{name: getattr(reading, name) for name in _FORM_OF_FILE},
         )
-        status, by_chance = monitor.status(), expected_since(monitor, before)
+        status, by_chance = monitor._status_in_brief(), expected_since(monitor, before)  # noqa: SLF001
         for note in monitor.notes:
             notify(note)
         is_watching = not status["status"].is_in(["learning", "no data"]).all()
-        if state is None and not is_watching and alarming.show != "windows":
+        if state is None and not is_watching and not len(alarms) and alarming.show != "windows":
             raise ValueError(
                 f"the log has too few windows: it ends before its reference of {monitor.options['reference']} does, so "
                 "nothing was watched. Give a shorter --reference and smaller windows, such as --reference 1w "
                 "--every 1h. Or give --state FILE to keep these rows, and carry on when there are more"
             )
         explain_models(monitor, status, counts)
-        show = alarming.show or ("incidents" if only_shows else None)
+        show = alarming.show or ("models" if only_shows else None)
         # Alarms go out before the state that has consumed them is saved: a crash repeats them, and loses none.
         show_results(monitor, alarms, status, by_chance, show, form)
         if report is not None:

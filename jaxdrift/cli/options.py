@@ -110,7 +110,10 @@ _READING: dict[str, Any] = {
 
 
 _SHOW = Option(help="What to print. [default: incidents for a table on a terminal, and otherwise alarms]")
-_SHOW_MODELS = Annotated[Literal["alarms", "changes", "incidents", "windows"] | None, _SHOW]
+_SHOW_MODELS = Annotated[
+    Literal["alarms", "changes", "incidents", "models", "windows"] | None,
+    Option(help="What to print. [default: models for a table on a terminal, and otherwise alarms]"),
+]
 _ALARMING: dict[str, Any] = {
     "false_alarms": Annotated[
         str | None,

@@ -65,7 +65,7 @@ def readable(alarms: pl.DataFrame) -> pl.DataFrame:
     began = "began_time" if "began_time" in alarms.columns else "began"
     about = pl.col(began).dt.round("1s") if alarms[began].dtype == pl.Datetime else pl.col(began)
     shown = alarms.with_columns(words, began_about=about, size=pl.col("size").clip(upper_bound=999))
-    return shown.drop("before", "after", "began", "began_time", "description", "model", strict=False)
+    return shown.drop("before", "after", "began", "began_time", "description", "model", "fault", strict=False)
 
 
 def _plain(value: Any) -> Any:

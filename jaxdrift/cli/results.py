@@ -11,6 +11,7 @@ from jaxdrift.cli.output import as_table, listed, notify, put, readable, write
 from jaxdrift.models.columns.joint import JOINT
 from jaxdrift.models.monitor import ModelMonitor
 from jaxdrift.monitor.monitor import Monitor
+from jaxdrift.report import health
 from jaxdrift.report.page import write_page
 from jaxdrift.report.summary import described, incident_words, outcomes, overview, ranked, shortfalls
 from jaxdrift.report.turnover import turnover_note
@@ -86,19 +87,30 @@ def show_results(
 ) -> None:
     """Print the alarms, the changes or the incidents, and then a summary."""
     brief = show is None and form == "table" and sys.stdout.isatty()
-    show = show or ("incidents" if brief else "alarms")
-    shows_changes = show == "changes" or (show == "incidents" and form == "table")
-    is_brief = isinstance(monitor, ModelMonitor) and not shows_changes
-    changes = monitor._changes_in_brief() if is_brief else monitor.changes()  # noqa: SLF001
-    incidents = monitor.incidents()
+    is_models = isinstance(monitor, ModelMonitor)
+    show = show or ("alarms" if not brief else "models" if is_models else "incidents")
+    shows_segments = show == "changes" or (show == "incidents" and form == "table")
+    changes = monitor._changes_in_brief() if is_models and not shows_segments else monitor.changes()  # noqa: SLF001
+    frames = {"alarms": alarms, "changes": changes, "incidents": monitor.incidents()}
+    incidents = frames["incidents"]
     lines = overview(alarms, status, by_chance) + outcomes(changes, incidents)
+    if is_models:
+        frames["models"] = monitor.health()
+        lines.insert(0, health.summary(frames["models"]))
+    if show == "windows":
+        frames[show] = monitor.windows()
     if form != "table":
-        frames = {"alarms": alarms, "changes": changes, "incidents": incidents}
-        write(monitor.windows() if show == "windows" else frames[show], form)
+        write(frames[show], form)
         notify(" ".join(lines), None)
         return
     if show == "windows":
-        text = as_table(monitor.windows())
+        text = as_table(frames[show])
+    elif show == "models":
+        shown = frames[show].head(LISTED) if brief else frames[show]
+        text = as_table(_dated(shown).select(pl.exclude("reason"), "reason"))
+        lines += [f"{len(frames[show]) - len(shown):,} more model(s) are left out; see --show models."] * (
+            len(shown) < len(frames[show])
+        )
     elif show == "alarms":
         text = as_table(readable(alarms))
         worst = readable(ranked(alarms).head(10)).drop("detector").rename({"count": "alarms"})
@@ -128,6 +140,13 @@ def show_results(
 
 
 _TIMES = "began_time", "ended_time"
+
+
+def _dated(health: pl.DataFrame) -> pl.DataFrame:
+    """With the times of day left out, where all are midnight."""
+    since = health["since"]
+    is_midnight = since.dtype == pl.Datetime and (since == since.dt.truncate("1d")).all()
+    return health.with_columns(since.dt.date()) if is_midnight else health
 
 
 def _rounded(frame: pl.DataFrame) -> pl.DataFrame:

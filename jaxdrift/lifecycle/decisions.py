@@ -16,6 +16,7 @@ BACK_IF_USUAL = 0.5  # or this near, where its reference strayed as far, or chan
 # Of a move: if the steps beside it differ more from their own side, it is a ramp and not a step.
 STEADY = 1 / 3
 DWARFS = 2.0  # the factor by which a move must exceed a change that has only just begun, to be a further one
+KEPT_GAIN = 6  # horizons after which an improvement is the new normal, so that losing it is a change
 SPIKE = 3  # a change of fewer steps has ended once the stream is back for this many
 
 Cause = Literal["sudden", "drift", "review", "return"]  # "return" asks only whether the stream is back
@@ -74,6 +75,12 @@ class Measure(Protocol):
     def matters(self, before: np.ndarray, after: np.ndarray, alarmed: bool) -> bool:
         """Whether a move is worth telling of. One that raised no alarm must be beyond doubt."""
 
+    def improves(self, before: np.ndarray, after: np.ndarray) -> bool:
+        """Whether a move is for the better."""
+
+    def is_seasonal(self, split: Split) -> bool:
+        """Whether the later part is as the stream was at this time in an earlier year."""
+
     def differ(self, split: Split) -> bool:
         """Whether the parts of a change differ by more than its own steps do among themselves."""
 
@@ -88,11 +95,34 @@ def best_split(measure: Measure, start: np.ndarray, steps: Steps) -> Split:
     return Split(began, int(steps.numbers[-1]) + 1 - began, earlier[-count], later[-count])
 
 
-def is_back(measure: Measure, home: np.ndarray, split: Split) -> bool:
-    """Whether the later part of a segment is in the state `home`, and its latest steps still are."""
+def _is_back_all_round(measure: Measure, home: np.ndarray, split: Split, away: int, furthest: float) -> bool:
+    """A change in the weekends alone has not ended just because the weekdays are as usual."""
+    steps = measure.recent.within(split.began)
+    last_seen = min(away, max(measure.cycle // 4, 1))  # the steps at which it was last away
+    is_same = (steps.numbers - split.began + last_seen) % measure.cycle < last_seen
+    same = steps.sums[is_same].sum(axis=0)
+    return not is_same.any() or measure.gap(home, same) <= max(BACK_IF_USUAL * furthest, measure.chance(same))
+
+
+def _repeats_its_cycle(measure: Measure, change: Change, split: Split) -> bool:
+    """Whether the later part is as the same steps were a cycle earlier, in the same change."""
+    first = split.began - measure.cycle
+    same = measure.recent.within(first, first + min(split.steps, measure.cycle)).sums
+    if first < change.after.first or not len(same):
+        return False
+    return measure.gap(same.sum(axis=0), split.later) < measure.gap(split.earlier, split.later) / 2
+
+
+def is_back(measure: Measure, home: np.ndarray, split: Split, away: int) -> bool:
+    """Whether the later part of a segment is in the state `home`, and its latest steps still are.
+
+    The segment had been `away` for so many steps.
+    """
     remaining, furthest = measure.gap(home, split.later), measure.gap(home, split.earlier)
     usual = max(measure.wander(), measure.chance(split.later))
     if remaining > np.clip(usual, BACK * furthest, BACK_IF_USUAL * furthest):
+        return False
+    if measure.cycle and not _is_back_all_round(measure, home, split, away, furthest):
         return False
     latest = measure.recent.within(split.began).sums[-(measure.horizon // 2) :].sum(axis=0)
     return measure.gap(home, latest) <= max(BACK_IF_USUAL * furthest, measure.chance(latest))
@@ -108,6 +138,8 @@ def steps_to_be_back(measure: Measure, away: int) -> float:
 def is_further_change(measure: Measure, change: Change, split: Split, alarmed: bool) -> bool:
     """Whether the later part of a change's segment is a change of its own, and not more of the same."""
     if not (measure.matters(split.earlier, split.later, alarmed) and measure.differ(split)):
+        return False
+    if _repeats_its_cycle(measure, change, split):
         return False
     before = measure.state(change.before)
     so_far, in_all = measure.gap(before, split.earlier), measure.gap(before, split.later)
@@ -148,6 +180,14 @@ def _sudden_part(measure: Measure, steps: Steps, split: Split) -> Split:
     return split
 
 
+def _nearest_home(measure: Measure, in_force: list[Change], split: Split) -> int:
+    """The change whose earlier state the later part is nearest. A stream cannot return to where it is already."""
+    homes = [measure.state(change.before) for change in in_force]
+    left = np.array([measure.gap(home, split.earlier) for home in homes])
+    remaining = [measure.gap(home, split.later) for home in homes]
+    return int(np.where(left >= BACK * left[-1], remaining, np.inf).argmin())
+
+
 def new_boundary(measure: Measure, boundaries: Sequence[Boundary], cause: Cause) -> Boundary | None:
     """The return or the change that a stream gains at its latest step, if any."""
     steps = _open_steps(measure, boundaries)
@@ -162,14 +202,17 @@ def new_boundary(measure: Measure, boundaries: Sequence[Boundary], cause: Cause)
     )
     split = best_split(measure, start, steps)
 
-    if in_force:
-        homes = [measure.state(change.before) for change in in_force]
-        nearest = int(np.argmin([measure.gap(home, split.later) for home in homes]))
-        if is_back(measure, homes[nearest], split):
-            has_stayed = split.steps >= steps_to_be_back(measure, split.began - in_force[nearest].after.first)
-            return Boundary(split.began, now, ends=len(in_force) - nearest) if has_stayed else None
-
     alarmed = cause in ("sudden", "drift")
+    if in_force:
+        depth = _nearest_home(measure, in_force, split)
+        home, away = measure.state(in_force[depth].before), split.began - in_force[depth].after.first
+        if is_back(measure, home, split, away):
+            has_stayed = split.steps >= steps_to_be_back(measure, away)
+            was_gain = away >= KEPT_GAIN * measure.horizon and measure.improves(home, split.earlier)
+            if was_gain and (alarmed or has_stayed) and not measure.is_seasonal(split):
+                return Boundary(split.began, now, sudden=cause == "sudden")
+            return Boundary(split.began, now, ends=len(in_force) - depth) if has_stayed else None
+
     if cause == "return" or (not alarmed and split.steps < measure.horizon):
         return None
     if cause == "sudden":
@@ -178,4 +221,8 @@ def new_boundary(measure: Measure, boundaries: Sequence[Boundary], cause: Cause)
         begins = is_further_change(measure, in_force[-1], split, alarmed)
     else:
         begins = measure.matters(start, split.later, alarmed)
-    return Boundary(split.began, now, sudden=cause == "sudden") if begins else None
+    return (
+        Boundary(split.began, now, sudden=cause == "sudden")
+        if begins and not measure.is_seasonal(split)
+        else None
+    )

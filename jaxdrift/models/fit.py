@@ -193,6 +193,17 @@ def places_among_features(joints: list[Joint], kind: Kind) -> np.ndarray:
     return places
 
 
+def fitted_alone(state: State, column: LogColumn, drawn: Drawn, due: Due) -> State:
+    """With streams for a column that has come after its models' references. It is no part of `[joint]` or the sample."""
+    fits = _fit_column(column, _ByModel.of(drawn.sample), list(drawn.seen.values()), due)
+    kinds = [kind for kind, _ in fits if len(kind.model)]
+    uses = [
+        trees.filled(len(k.model), Uses(column.feature))._replace(reference_end=due.end[k.model])
+        for k in kinds
+    ]
+    return with_streams(state, list(zip(kinds, uses, strict=True)))
+
+
 def fitted(state: State, parts: list[Drawn], due: Due) -> State:
     """With a stream for each column that holds something in the reference of a model that is `due`."""
     drawn = _ByModel.of(pl.concat([part.sample for part in parts], how="diagonal"))
@@ -213,15 +224,16 @@ def fitted(state: State, parts: list[Drawn], due: Due) -> State:
     searched = np.zeros(len(state.names), int)
     kinds: list[tuple[Kind, Uses]] = []
     for column, (kind, _) in fits:
+        is_wanted = column.feature or (column.name == state.options.prediction and not state.options.scores)
         is_searched = (searched[kind.model] < SEARCHED) & (
-            column.feature and isinstance(kind, Numbers | Categories)
+            is_wanted and isinstance(kind, Numbers | Categories)
         )
         places = np.where(is_searched, searched[kind.model], -1).astype(np.int8)
         searched[kind.model] += is_searched
-        kinds.append(
-            (kind, Uses(np.full(len(places), column.feature), places, places_among_features(joints, kind)))
-        )
+        uses = trees.filled(len(places), Uses(feature=column.feature))
+        kinds.append((kind, uses._replace(searched=places, joined=places_among_features(joints, kind))))
     kinds += [(joint, trees.filled(len(joint.model), Uses(feature=True))) for joint in joints]
+    kinds = [(kind, uses._replace(reference_end=due.end[kind.model])) for kind, uses in kinds]
 
     is_due = due.end > -NEVER
     models = state.models._replace(

@@ -15,6 +15,8 @@ from jaxdrift.detectors.contract import Detector
 from jaxdrift.detectors.level_shift import LevelShift
 from jaxdrift.models.checkpoints import contents
 from jaxdrift.models.diagnose import distributions, results, status, windows
+from jaxdrift.models.diagnose.changes import Told, all_changes
+from jaxdrift.models.diagnose.health import health
 from jaxdrift.models.intake import Request
 from jaxdrift.models.options import MIN_EFFECT, RUN_LENGTH, ModelOptions
 from jaxdrift.models.read.log import read_labels
@@ -39,8 +41,8 @@ class ModelMonitor:
 
     Each model has a stream for each feature, its score and its prediction: that column's distance from the
     reference. `[joint]` is the same for the correlations between features, `[rows]` is the traffic, and `[error]`
-    is a classifier's error rate or a regressor's absolute error. Labels also give `[labels]` and, for a classifier,
-    `[balanced error]`. With a score come `[auc]`, and `[expected error]`, which needs labels in the reference only.
+    is a classifier's error rate or a regressor's absolute error. Labels also give `[labels]`, `[labelled]`, and a
+    classifier's `[balanced error]` and `[auc]` or a regressor's `[bias]`. `[expected error]` needs them in the reference only.
     With `model`, names are `model/stream`.
 
     Args:
@@ -63,6 +65,7 @@ class ModelMonitor:
         task: "classification" or "regression". None guesses it for each model, from its reference.
         min_effect: The smallest change in a feature that is worth an alarm, from 0 to 1 as in `compare`.
         text: Columns of free text, whose length and words are watched.
+        importance: How much some columns matter, from 0 to 1, by `column` or `model/column`. The rest is learned.
 
     Example:
         >>> import numpy as np, polars as pl, jaxdrift as jd
@@ -102,11 +105,12 @@ class ModelMonitor:
         task: str | None = None,
         min_effect: float = MIN_EFFECT,
         text: Any = (),
+        importance: dict[str, float] | None = None,
     ) -> None:
         options = ModelOptions.checked(
             every=every, reference=reference, label_delay=label_delay, prediction=prediction, score=score, label=label,
             model=model, id=id, time=time, features=features, exclude=exclude, category=category, timezone=timezone,
-            task=task, min_effect=min_effect, text=text, ignore=ignore,
+            task=task, min_effect=min_effect, text=text, ignore=ignore, importance=importance,
         )  # fmt: skip
         if detector is None and run_length is None and false_alarms is None:
             raise ValueError(
@@ -139,6 +143,7 @@ class ModelMonitor:
         self._metadata: dict[str, Any] = {}
         self._notes: list[str] = []
         self._replay: Replay | None = None
+        self._kept: tuple[State, list[Told]] | None = None
 
     @property
     def options(self) -> dict[str, Any]:
@@ -227,7 +232,7 @@ class ModelMonitor:
         self, source: Source | None, labels: pl.DataFrame | None, request: Request, workers: Workers
     ) -> pl.DataFrame:
         updated = update(self._state, source, labels, request, self._replay, workers)
-        self._state, self._replay = updated.state, updated.replay
+        self._state, self._replay, self._kept = updated.state, updated.replay, None
         self._notes += [f"{source.path}: {note}" for note in source.notes] if source else []
         self._notes += updated.notes
         return results.alarms(self._state, updated.alarms)
@@ -236,21 +241,44 @@ class ModelMonitor:
         """As `Monitor.changes`, with a `model` and a `description`, whose figures are `before` and `after`.
 
         `effect` is its size from 0 to 1. `segment` says where an error has risen, if some rows stand out. `worse` says
-        whether the model's performance has fallen or risen, and is empty for a change in anything else.
+        whether the model's performance has fallen or risen, and is empty for a change in anything else. `fault` names
+        the way in which an input is broken, and `importance` is as in `status`.
         """
-        return results.changes(self._state, locate=True)
+        return results.changes(self._state, all_changes(self._state, locate=True))
+
+    def _told(self) -> list[Told]:
+        """The changes without their segments. Several results need them, so they are kept until the state changes."""
+        if self._kept is None or self._kept[0] is not self._state:
+            self._kept = self._state, all_changes(self._state, locate=False)
+        return self._kept[1]
+
+    def health(self) -> pl.DataFrame:
+        """A row for each model as it is now, the worst first.
+
+        The columns are `model`, `state`, `since`, `reason`, `error`, `expected_error`, `labelled` and `version`. `state`
+        is "broken", "silent", "worse", "moved", "steady" or "learning", and the first three need attention. `reason`
+        gives the likeliest cause first. The figures are of the latest windows that have them.
+        """
+        return health(self._state, self._told())
 
     def _changes_in_brief(self) -> pl.DataFrame:
         """Without the search for segments, which takes longer than all the rest."""
-        return results.changes(self._state, locate=False)
+        return results.changes(self._state, self._told())
 
     def incidents(self) -> pl.DataFrame:
-        """As `Monitor.incidents`, but those in which a model has got worse come first."""
-        return results.incidents(self._state)
+        """As `Monitor.incidents`, but those of a broken input or of a worse model come first."""
+        return results.incidents(self._state, self._told())
 
     def status(self) -> pl.DataFrame:
-        """As `Monitor.status`, with a `model`. Rows are windows. A column appears when its reference ends."""
-        return status.status(self._state)
+        """As `Monitor.status`, with a `model`. Rows are windows.
+
+        A column appears when its reference ends. Its `importance` is the share of its model's output that it accounts for.
+        """
+        return status.status(self._state, with_importance=True)
+
+    def _status_in_brief(self) -> pl.DataFrame:
+        """Without learning what each column matters."""
+        return status.status(self._state, with_importance=False)
 
     def windows(self, streams: Any = None) -> pl.DataFrame:
         """A row for each stream and window that is kept, in order of model, stream and time.

@@ -5,6 +5,7 @@ import datetime
 import functools
 import math
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ RUN_LENGTH = 20_000  # with 30 streams and daily windows, a false alarm for each
 FAULT_SPAN = 7  # windows within which those that confirm a fault must lie
 RECENT_PAST = 21  # windows that a fault is judged against, and at least a week and a day
 LONGEST_PAST = 700
+FORTNIGHT = 14  # windows, where they have no duration
 LATE = 60  # windows by which a row may be behind its model's latest, and still be taken
 
 
@@ -36,6 +38,16 @@ def _count_or_duration(name: str, value: Any, allowed: str) -> Any:
         return written(duration(name, value))
     check_number(name, value, allowed, whole=True)
     return int(value)
+
+
+def _checked_importance(given: Any) -> dict[str, float] | None:
+    if given is None:
+        return None
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+        raise ValueError(f"importance={given!r} is not allowed: it must map names of columns to numbers")
+    for name, share in given.items():
+        check_number(f"importance[{name!r}]", share, "[0, 1]")
+    return {name: float(share) for name, share in given.items()}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,6 +76,7 @@ class ModelOptions:
     min_change: float | None = None
     cycles: Any = "auto"
     sudden: bool = True
+    importance: dict[str, float] | None = None
 
     @classmethod
     def checked(cls, **given: Any) -> "ModelOptions":
@@ -97,6 +110,7 @@ class ModelOptions:
         check_number("min_effect", given["min_effect"], "[0, 1]")
         given |= {"min_effect": float(given["min_effect"]), "ignore": periods_of(given["ignore"])}
         given["features"] = None if given["features"] is None else list(as_names(given["features"]))
+        given["importance"] = _checked_importance(given["importance"])
         options = cls(**given)
         options.check()
         return options
@@ -144,6 +158,11 @@ class ModelOptions:
         return int(np.clip(np.ceil((WEEK + DAY) / (self.length or np.inf)), RECENT_PAST, LONGEST_PAST))
 
     @property
+    def fortnight(self) -> int:
+        """The windows that are merged into one row, once they are old."""
+        return FORTNIGHT if self.length is None else max(round(2 * WEEK / self.length), 1)
+
+    @property
     def fault_reach(self) -> int:
         """The windows before one, that it takes to check it and to measure a fault which it is part of."""
         return max(self.recent_past, self.horizon + FAULT_SPAN) + FAULT_SPAN
@@ -163,10 +182,13 @@ class ModelOptions:
     @property
     def levels(self) -> list[str]:
         """The streams of one number a window that a model may get, if its task allows."""
-        names = ["[rows]"] * (self.length is not None) + ["[error]", "[labels]"] * (self.label is not None)
-        if self.label is not None and self.task != "regression":
-            names += ["[balanced error]", *["[expected error]", "[auc]"] * bool(self.scores)]
-        return names
+        names = ["[rows]"] * (self.length is not None)
+        if self.label is None:
+            return names
+        may_classify, may_regress = self.task != "regression", self.task != "classification"
+        names += ["[error]", "[labels]", "[labelled]"] + ["[bias]"] * may_regress
+        names += ["[balanced error]"] * may_classify + ["[auc]"] * (may_classify and bool(self.scores))
+        return names + ["[expected error]"] * (may_regress or bool(self.scores))
 
     @property
     def calibrated(self) -> bool:

@@ -42,6 +42,8 @@ class Models(NamedTuple):
     reference_end: Any = NEVER  # once it is fitted
     task: Any = np.int8(0)  # as in `outcomes.TASKS`
     kept_from: Any = -NEVER  # its outcomes have every window from this one on
+    label_lag: Any = np.nan  # the windows that its labels usually take, if they come by themselves
+    base_error: Any = np.nan  # a regressor's, beside which its columns have their effects
     checked: Any = -NEVER  # the windows before this have been checked for faults
     # A checkpoint of an earlier format kept too little of some windows.
     sealed: Any = -NEVER  # those before this take no more rows
@@ -55,6 +57,8 @@ class Uses(NamedTuple):
     feature: Any = False  # rather than an output
     searched: Any = np.int8(-1)  # its place in the sample's rows, or -1
     joined: Any = np.int8(-1)  # its place among the features of `[joint]`, or -1
+    reference_end: Any = NEVER  # that of its model, unless its column came later
+    pooling: Any = np.int8(-1)  # as in `judge/weekdays.py`
 
 
 class Sums(NamedTuple):
@@ -72,6 +76,8 @@ class Group(NamedTuple):
     uses: Uses
     table: Table
     reference: Table  # a row for each stream, in the window 0
+    pools: Table  # the references of streams that have a pooling, with each pool in the place of a window
+    error_effects: np.ndarray  # (streams, slots), up to the last stream that has any
     quotes: pl.DataFrame
     repeats: pl.DataFrame
     watch: Watch
@@ -79,8 +85,9 @@ class Group(NamedTuple):
     @classmethod
     def blank(cls, kind: Kind, watch: Watch) -> "Group":
         table = Table.empty(kind.slots, kind.totals)
-        frames = pl.DataFrame(schema=QUOTES), pl.DataFrame(schema=REPEATS)
-        return cls(kind, trees.filled(0, Uses()), table, table, *frames, watch)
+        effects = np.zeros((0, kind.slots), np.float32)
+        quotes, repeats = pl.DataFrame(schema=QUOTES), pl.DataFrame(schema=REPEATS)
+        return cls(kind, trees.filled(0, Uses()), table, table, table, effects, quotes, repeats, watch)
 
     def plus(self, parts: list[Sums]) -> "Group":
         repeats = [frame for part in parts for frame in part.repeats]
@@ -110,6 +117,7 @@ class State:
     sample: Sample
     joiner: Joiner
     held: pl.DataFrame  # the rows of the models that are not fitted yet
+    newcomers: pl.DataFrame  # the values of columns that fitted models have no stream for yet
     ahead: pl.DataFrame  # the rows that are set aside until time reaches them
     runs: Runs
     seen: Seen
@@ -134,6 +142,7 @@ class State:
             sample=Sample.empty(),
             joiner=Joiner.blank(),
             held=pl.DataFrame(),
+            newcomers=pl.DataFrame(),
             ahead=pl.DataFrame(),
             runs=Runs.empty(),
             seen=Seen.empty(),

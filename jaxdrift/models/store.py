@@ -4,25 +4,25 @@ import numpy as np
 import polars as pl
 
 from jaxdrift._core import trees
-from jaxdrift._core.durations import WEEK
 from jaxdrift.models.columns.joint import Joint
 from jaxdrift.models.diagnose.sample import Quotas
 from jaxdrift.models.judge.columns import REACH
 from jaxdrift.models.levels.catalogue import LEVELS
 from jaxdrift.models.levels.outcomes import COUNTS, Counted
-from jaxdrift.models.options import LATE, ModelOptions
+from jaxdrift.models.options import LATE
 from jaxdrift.models.state import Group, State
 from jaxdrift.models.summarise import Binned
 from jaxdrift.models.table import NEVER, keys_of, places_in, streams_of, windows_of
 
-FORTNIGHT = 14  # windows that are merged into one row, where they have no duration
 FORTNIGHTS = 57  # that are kept apart: two years, and two months for the seasons to be late in
 KEPT = 20_000  # windows of outcomes, besides those of the references
 
 
-def _quotas(state: State) -> Quotas:
+def quotas_of(state: State) -> Quotas:
     """A window's age counts from the last that has labels, since only then can its rows say anything."""
     models, table = state.models, state.outcomes.table
+    if state.options.label is None:  # only the references' rows are of use, to learn what matters
+        return Quotas(models.first, models.reference_end, np.full(len(models.last), NEVER))
     if state.options.id is None:  # no label can come later
         return Quotas(models.first, models.reference_end, models.last)
     table = table.between(int(models.last[models.rows > 0].min(initial=NEVER)) - LATE, NEVER)
@@ -39,7 +39,7 @@ def with_sums(state: State, counted: list[Counted], binned: list[Binned]) -> Sta
     state = state.having(
         groups=groups, outcomes=state.outcomes.plus(counted, [each.scores for each in binned])
     )
-    return state.having(sample=state.sample.plus([each.sample for each in binned], _quotas(state)))
+    return state.having(sample=state.sample.plus([each.sample for each in binned], quotas_of(state)))
 
 
 def without_cells(state: State, cells: np.ndarray) -> State:
@@ -59,9 +59,9 @@ def without_cells(state: State, cells: np.ndarray) -> State:
         groups[name] = group._replace(table=table, quotes=quotes, repeats=repeats)
     gone = state.outcomes.table.take(~others(state.outcomes.table.keys))
     rows = state.models.rows - np.bincount(gone.streams, gone.counts[:, 0], len(state.names)).astype(np.int64)
-    held, predictions = (
+    held, newcomers, predictions = (
         frame.filter(others(frame["key"].to_numpy())) if len(frame) else frame
-        for frame in (state.held, state.joiner.predictions)
+        for frame in (state.held, state.newcomers, state.joiner.predictions)
     )
     return state.having(
         models=state.models._replace(rows=rows),
@@ -70,23 +70,36 @@ def without_cells(state: State, cells: np.ndarray) -> State:
         sample=state.sample.take(others(state.sample.keys)),
         joiner=state.joiner._replace(predictions=predictions),
         held=held,
+        newcomers=newcomers,
         runs=trees.select(state.runs, others(state.runs.keys)),
         seen=trees.select(state.seen, others(state.seen.keys)),
     )
 
 
-def _fortnight(options: ModelOptions) -> int:
-    return FORTNIGHT if options.length is None else max(round(2 * WEEK / options.length), 1)
+def _fault_boundaries(state: State, group: Group) -> list[tuple[int, int]]:
+    """The stream and the window at which each fault began or ended."""
+    ends = [
+        (f.model, f.column, at)
+        for f in state.faults
+        if not f.withdrawn
+        for at in (f.mark.began, f.ended)
+        if at is not None
+    ]
+    if not ends:
+        return []
+    streams = pl.DataFrame({"model": group.kind.model, "column": group.kind.column}).with_row_index("stream")
+    faults = pl.DataFrame(ends, ["model", "column", "window"], orient="row")
+    return streams.join(faults, ["model", "column"]).select("stream", "window").rows()
 
 
 def _segment_starts(state: State, group: Group, streams: np.ndarray, windows: np.ndarray) -> np.ndarray:
     """For some windows of some streams, the first window that each may be merged with."""
     models = trees.select(state.models, group.kind.model)
     starts = np.maximum(models.first, models.shown_from)[streams]
-    starts = np.where(
-        windows >= models.reference_end[streams], np.maximum(starts, models.reference_end[streams]), starts
-    )
+    end = group.uses.reference_end[streams]
+    starts = np.where(windows >= end, np.maximum(starts, end), starts)
     boundaries = [(stream, mark.began) for stream, log in group.watch.logs.items() for mark in log.marks]
+    boundaries += _fault_boundaries(state, group)
     if boundaries:
         owners, began = np.array(sorted(boundaries)).T
         latest = np.searchsorted(owners * 2 * NEVER + began, streams * 2 * NEVER + windows, "right") - 1
@@ -101,7 +114,7 @@ def with_old_windows_merged(state: State, group: Group) -> Group:
 
     Older ones are merged by fortnight, but never across a boundary. The oldest become one row for each segment.
     """
-    options, watch, fortnight = state.options, group.watch, _fortnight(state.options)
+    options, watch, fortnight = state.options, group.watch, state.options.fortnight
     judged = watch._replace(done=np.minimum(watch.done, state.models.last[group.kind.model] + 1))
     revisable = judged.revisable_from(options.horizon)
     whole_from = np.minimum(revisable - REACH * options.horizon, judged.done - 1 - LATE - options.fault_reach)

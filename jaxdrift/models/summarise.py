@@ -1,5 +1,6 @@
 """From a part of the log to its sums. Any process can do this, and the results add up in any order."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ from jaxdrift.models.read.labels import PREDICTIONS, check_codes, labels_among
 from jaxdrift.models.read.log import LogColumn, is_watched, stored_name
 from jaxdrift.models.read.repeats import Runs
 from jaxdrift.models.state import State, Sums, Uses
-from jaxdrift.models.table import Table, keys_of, streams_of
+from jaxdrift.models.table import NEVER, Table, keys_of, streams_of
 from jaxdrift.tables.cells.codes import spelled
 from jaxdrift.tables.raw import BadRows, Notes
 
@@ -62,7 +63,8 @@ class Plan(NamedTuple):
     last: np.ndarray
     has_classes: np.ndarray
     score_bins: ScoreBins
-    quotas: Quotas | None  # None if there are no labels, and so no sample
+    quotas: Quotas | None  # None if there are no outputs, and so no sample
+    prediction: str | None
     has_matched: bool
 
     @classmethod
@@ -71,16 +73,22 @@ class Plan(NamedTuple):
         groups = {
             name: Streams.of(each.kind, each.uses, len(state.names)) for name, each in state.groups.items()
         }
-        latest = models.last if options.id is None else models.last - LATE
-        quotas = Quotas(models.first, models.reference_end, latest) if options.label else None
+        # Where labels may come by themselves, the rows must wait for them.
+        latest = (
+            models.last - LATE * (options.id is not None)
+            if options.label
+            else np.full(len(models.last), NEVER)
+        )
+        has_outputs = options.prediction is not None or bool(options.scores)
         return cls(
-            groups,
-            models.fitted,
-            models.last,
-            classifiers(state),
-            state.score_bins,
-            quotas,
-            state.has_matched,
+            groups=groups,
+            fitted=models.fitted,
+            last=models.last,
+            has_classes=classifiers(state),
+            score_bins=state.score_bins,
+            quotas=Quotas(models.first, models.reference_end, latest) if has_outputs else None,
+            prediction=options.prediction,
+            has_matched=state.has_matched,
         )
 
 
@@ -92,23 +100,31 @@ class Binned(NamedTuple):
     sample: Sample
 
 
-def _sampled(rows: pl.DataFrame, tiles: Tiles, codes: np.ndarray, quotas: Quotas) -> Sample:
+def _outputs(rows: pl.DataFrame, places: np.ndarray, models: np.ndarray, plan: Plan) -> np.ndarray:
+    """Of some rows: the score, or else the predicted number, or else whether the commonest class is predicted."""
+    if rows["score"].count() or plan.prediction is None:
+        return rows["score"].to_numpy()[places]
+    cells = _cells_of(rows, plan.prediction)
+    if cells.dtype == pl.Float64:
+        return cells.to_numpy()[places]
+    return 1.0 * (rows["guess"].to_numpy()[places] == plan.score_bins.first_class[models])
+
+
+def _sampled(rows: pl.DataFrame, tiles: Tiles, codes: np.ndarray, quotas: Quotas, plan: Plan) -> Sample:
     """`codes` are (features, tiles, rows)."""
-    tile, place = np.nonzero(tiles.rows >= 0)
-    priorities = rows["priority"].to_numpy()[tiles.rows[tile, place]]
-    order = np.argsort(marks_of(tiles.cell[tile], priorities))
-    chosen = order[within_quotas(np.repeat(tiles.keys, tiles.sizes), quotas)]
-    tile, place = tile[chosen], place[chosen]
-    wrong, gap = (rows[name].to_numpy()[tiles.rows[tile, place]] for name in ("wrong", "gap"))
-    with np.errstate(over="ignore"):
-        gap = gap.astype(np.float32)
-    return Sample(
-        tiles.keys[tiles.cell[tile]],
-        priorities[chosen],
-        wrong,
-        gap,
-        codes.reshape(len(codes), -1).take(tile * codes.shape[2] + place, axis=1).T.copy(),
+    filled = np.flatnonzero(~tiles.is_padding)
+    priorities, cells = (
+        rows["priority"].to_numpy()[tiles.rows.ravel()[filled]],
+        np.repeat(tiles.keys, tiles.sizes),
     )
+    order = np.argsort(marks_of(tiles.cell[filled // codes.shape[2]], priorities))
+    chosen = order[within_quotas(cells, quotas)]
+    places, keys = tiles.rows.ravel()[filled[chosen]], cells[chosen]
+    with np.errstate(over="ignore"):
+        gap = rows["gap"].to_numpy()[places].astype(np.float32)
+        output = _outputs(rows, places, streams_of(keys), plan).astype(np.float32)
+    slots = codes.reshape(len(codes), -1).take(filled[chosen], axis=1).T.copy()
+    return Sample(keys, priorities[chosen], rows["wrong"].to_numpy()[places], gap, output, slots)
 
 
 def _put(whole: np.ndarray, tiles: np.ndarray, places: np.ndarray, values: np.ndarray) -> None:
@@ -124,11 +140,16 @@ def _cells_of(rows: pl.DataFrame, column: str) -> pl.Series:
     return rows.get_column(name) if name in rows.columns else pl.repeat(None, len(rows), eager=True)
 
 
-def binned(rows: pl.DataFrame, tiles: Tiles, plan: Plan) -> Binned:
-    """`rows` have their losses. `tiles` are of those among them whose models are fitted."""
-    searched = 1 + max((int(each.uses.searched.max(initial=-1)) for each in plan.groups.values()), default=-1)
+def group_sums(
+    rows: pl.DataFrame, tiles: Tiles, streams_by_group: dict[str, Streams]
+) -> tuple[dict[str, Sums], np.ndarray]:
+    """Of the rows in some `tiles`. Also their slots, for the sample."""
+    searched = 1 + max(
+        (int(each.uses.searched.max(initial=-1)) for each in streams_by_group.values()), default=-1
+    )
     joined = max(
-        (each.kind.used.shape[1] for each in plan.groups.values() if isinstance(each.kind, Joint)), default=0
+        (each.kind.used.shape[1] for each in streams_by_group.values() if isinstance(each.kind, Joint)),
+        default=0,
     )
     codes = np.zeros((searched, *tiles.rows.shape), np.uint8)
     ranks = np.zeros((1 + joined, *tiles.rows.shape), np.int8)
@@ -136,7 +157,7 @@ def binned(rows: pl.DataFrame, tiles: Tiles, plan: Plan) -> Binned:
     groups = {}
     # The joint streams come last, since they are made of the others' slots.
     for name, (kind, uses, of_column) in sorted(
-        plan.groups.items(), key=lambda each: isinstance(each[1].kind, Joint)
+        streams_by_group.items(), key=lambda each: isinstance(each[1].kind, Joint)
     ):
         parts, quotes, repeats = [], [], list[pl.DataFrame]()
         for column, of_model in of_column.items():
@@ -158,11 +179,20 @@ def binned(rows: pl.DataFrame, tiles: Tiles, plan: Plan) -> Binned:
                 quotes.append(summed.quotes)
             repeats += summed.repeats
             of_tile = streams[own.cell]
-            if summed.slots is not None and uses.feature[streams].any():
+            if (
+                summed.slots is not None
+                and (uses.searched[streams] >= 0).any() | (uses.joined[streams] >= 0).any()
+            ):
                 _put(codes, places, uses.searched[of_tile], np.minimum(summed.slots, LARGEST_CODE))
                 _put(ranks[1:], places, uses.joined[of_tile], kind.ranks_at(of_tile, summed.slots))
         groups[name] = Sums(Table.empty(kind.slots, kind.totals).plus(parts), quotes, repeats)
-    sample = _sampled(rows, tiles, codes, plan.quotas) if plan.quotas and searched else Sample.empty()
+    return groups, codes
+
+
+def binned(rows: pl.DataFrame, tiles: Tiles, plan: Plan) -> Binned:
+    """`rows` have their losses. `tiles` are of those among them whose models are fitted."""
+    groups, codes = group_sums(rows, tiles, plan.groups)
+    sample = _sampled(rows, tiles, codes, plan.quotas, plan) if plan.quotas and len(codes) else Sample.empty()
     return Binned(groups, count_scores(rows, tiles, plan.score_bins), sample)
 
 
@@ -173,6 +203,7 @@ class Summary(NamedTuple):
     binned: Binned
     runs: Runs
     held: pl.DataFrame  # the rows of models that are not fitted
+    newcomers: list[pl.DataFrame]
     ahead: pl.DataFrame
     predictions: pl.DataFrame | None  # if labels may yet be joined to them
     labels: pl.DataFrame | None  # that rows which were skipped have brought
@@ -192,6 +223,22 @@ class Summary(NamedTuple):
         return sum(each.nbytes for each in arrays) + (
             0 if self.predictions is None else int(self.predictions.estimated_size())
         )
+
+
+def _newcomers(rows: pl.DataFrame, tiles: Tiles, plan: Plan) -> Iterator[pl.DataFrame]:
+    """The values of each column, in the rows of fitted models that have no stream for it."""
+    lacking = dict.fromkeys(filter(is_watched, rows.columns), plan.fitted)
+    for streams in plan.groups.values():
+        for column, of_model in streams.of_column.items():
+            if (name := stored_name(column)) in lacking:
+                lacking[name] = lacking[name] & (of_model < 0)
+    for name, models in lacking.items():
+        if models[tiles.models].any():
+            is_new = (
+                models[streams_of(rows["key"].to_numpy())] & rows.get_column(name).is_not_null().to_numpy()
+            )
+            if is_new.any():
+                yield spelled(rows.select("key", "priority", name).filter(is_new))
 
 
 def _runs(rows: pl.DataFrame, tiles: Tiles, last: np.ndarray) -> Runs:
@@ -218,6 +265,7 @@ def summarise(part: Part, choice: Choice | None, gate: Gate, plan: Plan) -> Summ
         binned=binned(rows, tiles.only(plan.fitted[tiles.models]), plan),
         runs=_runs(rows, tiles, plan.last) if options.clock else Runs.empty(),
         held=spelled(held.filter(~plan.fitted[streams_of(keys)])),
+        newcomers=list(_newcomers(rows, tiles, plan)),
         ahead=ahead,
         predictions=spelled(taken.select(*PREDICTIONS)) if joins else None,
         labels=labels_among(skipped) if joins else None,

@@ -27,6 +27,13 @@ def streams_of(keys: np.ndarray) -> np.ndarray:
     return keys & (2**STREAM_BITS - 1)
 
 
+def earliest_windows(keys: np.ndarray, streams: int) -> np.ndarray:
+    """Each stream's first window among some `keys`, or NEVER."""
+    first = np.full(streams, NEVER)
+    np.minimum.at(first, streams_of(keys), windows_of(keys))
+    return first
+
+
 def run_starts(values: np.ndarray) -> np.ndarray:
     """Where sorted `values` take new values."""
     return np.flatnonzero(np.append(True, values[1:] != values[:-1])[: len(values)])

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from jaxdrift._core import trees
 from jaxdrift.engine.threads import in_turn
 from jaxdrift.models.columns.tiles import Tiles
 from jaxdrift.models.diagnose.changes import Told, beside_faults, column_alarms, level_alarms, told_of_fault
@@ -17,10 +18,13 @@ from jaxdrift.models.faults.provisional import with_early_faults
 from jaxdrift.models.fit import Due, draw, drawn_from, fitted
 from jaxdrift.models.intake import Intake, Request, joined, take_in
 from jaxdrift.models.judge.blocks import reported
-from jaxdrift.models.judge.columns import judge_group
+from jaxdrift.models.judge.columns import judge_group, with_due_references
 from jaxdrift.models.judge.levels import judge_levels
+from jaxdrift.models.levels.implied import with_implied_errors
+from jaxdrift.models.levels.labelled import with_label_lags
 from jaxdrift.models.levels.outcomes import COUNTS, count, count_scores, with_losses
 from jaxdrift.models.levels.record import Record
+from jaxdrift.models.newcomers import newcomer_notes, with_due_newcomers
 from jaxdrift.models.options import LATE
 from jaxdrift.models.read.admit import hashes_of
 from jaxdrift.models.read.labels import is_known, keyed, labels_among
@@ -29,7 +33,7 @@ from jaxdrift.models.read.replay import Replay
 from jaxdrift.models.state import Group, State
 from jaxdrift.models.store import trimmed, with_old_windows_merged, with_sums
 from jaxdrift.models.summarise import Plan, Summary, binned, classifiers, summarise
-from jaxdrift.models.table import NEVER, Table, streams_of, windows_of
+from jaxdrift.models.table import NEVER, Table, earliest_windows, streams_of
 from jaxdrift.models.workers import Workers
 from jaxdrift.report import notes as words
 from jaxdrift.tables.reader import Source
@@ -44,13 +48,6 @@ class Updated(NamedTuple):
     alarms: list[Told]
     notes: list[str]
     replay: Replay | None
-
-
-def _earliest(keys: np.ndarray, models: int) -> np.ndarray:
-    """Each model's first window among some `keys`, or NEVER."""
-    first = np.full(models, NEVER)
-    np.minimum.at(first, streams_of(keys), windows_of(keys))
-    return first
 
 
 def _due(state: State, cells: list[Table]) -> Due:
@@ -122,6 +119,9 @@ class _Update:
     new_labels: np.ndarray  # for each model, the first window that has gained one
     alarms: list[Told] = dataclasses.field(default_factory=list)
     faults: list[Fault] = dataclasses.field(default_factory=list)  # that are new
+    labelled: list[np.ndarray] = dataclasses.field(
+        default_factory=list
+    )  # the keys of rows that have gained a label
 
     def join(self, labels: pl.DataFrame) -> pl.DataFrame:
         """Returns the labels that match nothing."""
@@ -135,8 +135,9 @@ class _Update:
         if len(changed):
             self.state = _with_late_labels(self.state, changed)
             self.new_labels = np.minimum(
-                self.new_labels, _earliest(changed["key"].to_numpy(), len(state.names))
+                self.new_labels, earliest_windows(changed["key"].to_numpy(), len(state.names))
             )
+            self.labelled.append(changed["key"].to_numpy())
             self.note_matches()
         return spare
 
@@ -155,6 +156,8 @@ class _Update:
         self.state = state.having(
             held=pl.concat(held, how="diagonal") if held else pl.DataFrame(), reader=reader
         )
+        if newcomers := [frame for each in summaries for frame in each.newcomers]:
+            self.state = self.state.having(newcomers=pl.concat([state.newcomers, *newcomers], how="diagonal"))
         self.note_matches()
         for each in summaries:
             if each.predictions is not None and each.labels is not None:
@@ -163,26 +166,40 @@ class _Update:
         self.spare = self.join(self.spare)
         self.state = self.state.having(joiner=self.state.joiner.trimmed())
 
+    def imply_errors(self, touched: np.ndarray, closed: np.ndarray) -> None:
+        self.state, new = with_implied_errors(self.state, touched, closed)
+        self.new_labels = trees.replaced(self.new_labels, new, self.state.models.first[new])
+
     def judge_columns(self, touched: np.ndarray, closed: np.ndarray) -> None:
-        state = self.state
+        """For each model, the windows before `closed` have all their rows, and those from `touched` on have new ones."""
+        self.imply_errors(touched, closed)
+        names, state = list(self.state.groups), self.state
+        groups = in_turn(lambda group: with_due_references(state, group, closed), list(state.groups.values()))
+        checked, faults = with_faults(
+            state.having(groups=dict(zip(names, groups, strict=True))), touched, closed
+        )
+        self.faults += faults
 
         def judge(group: Group) -> tuple[Group, list[Told]]:
-            judged = judge_group(state, group, touched, closed)
+            judged = judge_group(checked, group, touched, closed)
             watch, found = reported(group.watch, judged.watch)
             judged = judged._replace(watch=watch)
-            return judged, column_alarms(state, judged, found)
+            return with_old_windows_merged(checked, judged), column_alarms(checked, judged, found)
 
-        groups = {}
-        for name, (group, alarms) in zip(
-            state.groups, in_turn(judge, list(state.groups.values())), strict=True
-        ):
-            groups[name] = group
-            self.alarms += alarms
-        state, faults = with_faults(state.having(groups=groups), touched, closed)
-        self.faults += faults
-        self.state = state.having(
-            groups={name: with_old_windows_merged(state, each) for name, each in groups.items()}
+        results = list(in_turn(judge, list(checked.groups.values())))
+        self.alarms += [alarm for _, alarms in results for alarm in alarms]
+        self.state = checked.having(
+            groups={name: group for name, (group, _) in zip(names, results, strict=True)}
         )
+
+    def finish(self) -> None:
+        """Do what may have become due by the end of an update: for new columns, and for labels that came late."""
+        untouched, grown = np.full(len(self.state.names), NEVER), with_due_newcomers(self.state)
+        if grown is self.state:
+            self.imply_errors(untouched, grown.closed)
+        else:
+            self.state = grown
+            self.judge_columns(untouched, grown.closed)
 
     def judge_levels(self, new_rows: np.ndarray) -> list[str]:
         """Returns the notes on the models whose task has become known."""
@@ -198,7 +215,7 @@ class _Update:
         plan, models = Plan.of(self.state), len(self.state.names)
         self.state = _with_held_rows_binned(self.state, plan)
         earliest = np.array(
-            [*(_earliest(cells.keys, models) for cells in intake.cells), np.full(models, NEVER)]
+            [*(earliest_windows(cells.keys, models) for cells in intake.cells), np.full(models, NEVER)]
         )
         to_come = np.minimum.accumulate(earliest[::-1])[::-1]
         wave: list[Summary] = []
@@ -262,7 +279,7 @@ def update(
             intake = take_in(state, pieces, request, replay, workers)
             work = _Update(_with_fits(intake, workers), spare, np.full(len(intake.state.names), NEVER))
             # A model that has just been fitted gains the sums of its scores for all its windows.
-            new_rows = _earliest(joined(intake.cells).keys, len(work.state.names))
+            new_rows = earliest_windows(joined(intake.cells).keys, len(work.state.names))
             new_rows = np.where(
                 work.state.models.fitted != intake.state.models.fitted, work.state.models.first, new_rows
             )
@@ -273,6 +290,10 @@ def update(
     spare = work.join(work.spare) if source is None else work.spare
     work.state = work.state.having(joiner=work.state.joiner.keeping(spare))
     if len(work.state.names):
+        notes += newcomer_notes(state, work.state)
+        work.finish()
+        if work.labelled:
+            work.state = with_label_lags(work.state, state, np.concatenate(work.labelled))
         work.state, faults = with_early_faults(work.state, new_rows)
         work.faults += faults
         notes += work.judge_levels(new_rows)

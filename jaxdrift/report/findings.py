@@ -51,8 +51,7 @@ class Where(NamedTuple):
 class Cause(NamedTuple):
     """What explains a change in a model's performance."""
 
-    # Its scores foresaw a rise in its error, or did not, or did in part; only harder rows got labels; an input is broken.
-    kind: Literal["harder", "stale", "both", "selected", "broken", "during"]
+    kind: Literal["harder", "stale", "both", "selected", "refuted", "coarse", "broken", "during"]
     implied: float = 0.0  # the error that the scores imply
     column: str = ""  # that is broken
 
@@ -99,6 +98,9 @@ def _percent(share: float) -> str:
 
 
 def _times(factor: float) -> str:
+    """An estimate that is near a power of ten is most likely that."""
+    power = 10.0 ** round(math.log10(factor))
+    factor = power if abs(factor / power - 1) < 0.1 else factor
     return f"{plain(factor, 2)} times as large" if factor > 1 else f"1/{plain(1 / factor, 2)} as large"
 
 
@@ -168,7 +170,9 @@ def _cause(cause: Cause, is_rate: bool) -> str:
         "harder": f", as expected from the {sign}: the cases are harder",
         "stale": f", where the {sign} imply {implied}: the model has gone stale",
         "both": f", of which the {sign} imply {implied}",
-        "selected": ", as expected of the rows that got labels, which are not typical",
+        "selected": ", on the rows that got labels, which are not typical; there it does as expected",
+        "refuted": ", but the real error has not risen with it",
+        "coarse": ", which may only be because the scores now fall in few bins",
         "broken": f", most likely because `{cause.column}` is broken",
         "during": f", while `{cause.column}` is broken",
     }[cause.kind]

@@ -11,7 +11,8 @@ from jaxdrift.report.summary import shortfalls
 from jaxdrift.report.view import Document, View, gaps, moments, numbers
 
 ERROR, EXPECTED = "[error]", "[expected error]"
-LEVELS = ERROR, "[balanced error]", EXPECTED, "[auc]", "[labels]", "[rows]"  # the streams that have a history
+PERFORMANCE = ERROR, "[balanced error]", EXPECTED, "[auc]", "[bias]"
+LEVELS = *PERFORMANCE, "[labels]", "[labelled]", "[rows]"  # the streams of one number a window
 SMOOTHED = 7  # windows in a running mean
 MOST_BARS = 24  # columns that are drawn for one model
 ALONE = "The model"
@@ -28,8 +29,15 @@ class ModelsView(View):
     step = "window"
 
     @functools.cached_property
+    def health(self) -> pl.DataFrame:
+        return self.monitor.health()
+
+    @functools.cached_property
     def _model_of(self) -> dict[str, str | None]:
-        return dict(self.status["stream", "model"].iter_rows())
+        """A model that is still learning has no streams for its columns, and yet they may have faults."""
+        return dict(self.status["stream", "model"].iter_rows()) | dict(
+            self.changes["stream", "model"].iter_rows()
+        )
 
     def _prefix(self, stream: str) -> str:
         model = self._model_of[stream]
@@ -39,7 +47,8 @@ class ModelsView(View):
         leader = incident["examples"][0]
         more = f" and {incident['streams'] - 1:,} more" * (incident["streams"] > 1)
         what = told["change"].removeprefix(f"{leader}: ")
-        segments = self.changes.filter(incident=incident["incident"])["segment"].drop_nulls()
+        own = self.changes.filter(incident=incident["incident"])
+        segments = own.filter(pl.col("model").eq_missing(self._model_of.get(leader)))["segment"].drop_nulls()
         segment = next((text for text in segments if text not in what), None)
         return {
             "where": printable(leader + more),
@@ -60,38 +69,25 @@ class ModelsView(View):
     @functools.cached_property
     def _models(self) -> list[Document]:
         """The worst first."""
-        holding = self.changes.filter(pl.col("outcome") != "passed").partition_by("model", as_dict=True)
+        standing = self.changes.filter(pl.col("ended_time").is_null()).partition_by("model", as_dict=True)
+        watched = set(self.status.filter(pl.col("status").is_in(["watching", "drifted"]))["stream"])
         rows = []
-        for (model,), status in self.status.group_by("model", maintain_order=True):
-            own = holding.get((model,), self.changes.clear())
-            prefix = self._prefix(status["stream"][0])
-            worse = own.filter("worse")
-            errors = own.filter(pl.col("stream").is_in([prefix + name for name in LEVELS[:4]]))
-            rank = pl.col("stream").replace_strict([prefix + name for name in LEVELS], range(len(LEVELS)))
-            errors = errors.sort(~pl.col("worse").fill_null(False), rank, -pl.col("began"))
-            watched = status.filter(pl.col("status").is_in(["watching", "drifted"]))["stream"]
-            moved = [name.removeprefix(prefix) for name in own["stream"].unique(maintain_order=True)]
-            moved = [name for name in moved if name not in LEVELS[:4]]
-            state = (
-                "learning" if not len(watched) else "worse" if len(worse) else "moved" if moved else "steady"
-            )
-            error = (
-                errors["description"][0]
-                if len(errors)
-                else "no change"
-                if prefix + ERROR in watched
-                else "not known"
-            )
-            row = {"name": printable(model or ALONE), "state": state, "error": printable(error)}
-            rows.append(
-                (
-                    -max(worse["effect"].drop_nulls(), default=0),
-                    -len(worse),
-                    -len(moved),
-                    row | {"moved": printable(", ".join(moved))},
-                )
-            )
-        return [row[-1] for row in sorted(rows, key=lambda row: row[:3])]
+        for model, state, reason in self.health["model", "state", "reason"].iter_rows():
+            prefix = "" if self.monitor.options["model"] is None else f"{model or ''}/"
+            error, moved = "no change" if prefix + ERROR in watched else "not known", []
+            if (own := standing.get((model,))) is not None:
+                own = own.with_columns(pl.col("stream").str.strip_prefix(prefix))
+                errors = own.filter(pl.col("stream").is_in(PERFORMANCE))
+                rank = pl.col("stream").cast(pl.Enum(PERFORMANCE))
+                errors = errors.sort(~pl.col("worse").fill_null(False), rank, -pl.col("began"))
+                error = errors["description"][0] if len(errors) else error
+                moved = [
+                    name for name in own["stream"].unique(maintain_order=True) if name not in PERFORMANCE
+                ]
+            error = reason if state in ("broken", "silent") else error
+            words = {"name": model or ALONE, "error": error, "moved": ", ".join(moved)}
+            rows.append({"state": state} | {name: printable(text) for name, text in words.items()})
+        return rows
 
     def overview(self) -> Document:
         return super().overview() | {"models": self._models}
@@ -169,12 +165,12 @@ class ModelsView(View):
             "gaps": max((line["gaps"] for line in lines), key=len),
             "lines": lines,
             "reference": reference[[0, -1]].tolist() if len(reference) else None,
-            "percent": name in ("[balanced error]", EXPECTED) or (name == ERROR and is_rate),
+            "percent": name in ("[balanced error]", "[labelled]") or (name in (ERROR, EXPECTED) and is_rate),
             "note": f"Bold lines are means of the latest {SMOOTHED} windows. Grey is the reference.",
         }
 
     def _bars(self, change: dict[str, Any]) -> Document:
-        if self._is_level(change["stream"]):
+        if self._is_level(change["stream"]) or change["stream"] not in self.status["stream"]:
             return {}
         shares = self.monitor.distribution(change["stream"], change["began"])
         if shares.is_empty():

@@ -43,6 +43,10 @@ def bad_rows(rows: int, first: str) -> str:
     return f"{rows:,} bad row(s) were skipped. The first: {first}"
 
 
+def new_column(name: str) -> str:
+    return f"{name!r} is a new column; it is watched once it has had a reference of its own"
+
+
 def taken_for_regressor() -> str:
     return "taken for a regressor, since its numbers have fractions or seldom match (--task overrides that)"
 

@@ -86,6 +86,17 @@ def outcomes(changes: pl.DataFrame, incidents: pl.DataFrame) -> list[str]:
     return [f"{many(len(changes), 'change')} in {many(len(incidents), 'incident')}: {parts}."] * bool(counts)
 
 
+def needs_attention(changes: pl.DataFrame) -> pl.Expr:
+    """Of incidents: one that has not passed. Nor does a model's need any once it has ended, or if it is for the better."""
+    holds = pl.col("outcome") != "passed"
+    if "worse" not in changes.columns:
+        return holds
+    standing = changes.filter(pl.col("ended_time").is_null()).group_by("incident").agg("worse", "fault")
+    is_bad = pl.col("worse").list.any() | (pl.col("fault").list.drop_nulls().list.len() > 0)
+    is_better = pl.col("worse").list.contains(False)
+    return holds & pl.col("incident").is_in(standing.filter(is_bad | ~is_better)["incident"].implode())
+
+
 def incident_words(incidents: pl.DataFrame, changes: pl.DataFrame) -> pl.DataFrame:
     """`incidents`, in which one that has a single change tells that change's before and after.
     One whose streams have something in `common` leads with that.

@@ -15,6 +15,7 @@ from jaxdrift.report.summary import (
     described,
     incident_words,
     many,
+    needs_attention,
     outcomes,
     shortfalls,
     states,
@@ -139,11 +140,14 @@ class View:
         """What needs attention."""
         if not self.status["status"].is_in(["watching", "drifted"]).any():
             return f"Nothing is watched yet: {'no reference is complete' if len(self.status) else 'no row has come'}."
-        holding = [row for row in self._listed if row["outcome"] != "passed"]
+        pressing = set(self.incidents.filter(needs_attention(self.changes))["incident"])
+        holding = [row for row in self._listed if int(row["id"]) in pressing]
         if not holding:
             passed = f"{many(len(self.incidents), 'incident')} came and passed"
+            if (self.incidents["outcome"] != "passed").any():
+                passed = f"{many(len(self.incidents), 'incident')} ended, or were for the better"
             return f"Nothing needs attention: {passed if len(self.incidents) else 'no stream has changed'}."
-        count = (self.incidents["outcome"] != "passed").sum()
+        count = len(pressing)
         first = holding[0]
         where = first["where"]
         if first["common"] or first["examples"][0] not in where:

@@ -12,7 +12,7 @@ import polars as pl
 
 from jaxdrift._core.durations import SECOND, duration
 from jaxdrift._core.text import printable
-from jaxdrift.report.summary import described, incident_words
+from jaxdrift.report.summary import described, incident_words, needs_attention
 from jaxdrift.services.http import Server
 
 RESOLVE_AFTER = "6h"
@@ -117,6 +117,9 @@ class Alertmanager:
         stored = self._monitor.metadata.setdefault("alertmanager", {"alerts": {}, "known": []})
         alerts, known, number = stored["alerts"], stored["known"], pl.col("incident")
         new = incidents.filter(~number.is_in(known))
+        pressing = set(incidents.filter(needs_attention(changes))["incident"])
+        if "worse" in changes.columns:  # a model's incident that was over before anyone heard of it
+            new = new.filter(number.is_in(pressing))
         if first:
             new = new.filter(
                 pl.col("outcome") != "passed", self._is_recent(incidents.schema["began_time"], now)
@@ -126,6 +129,8 @@ class Alertmanager:
             labels = {"alertname": "Drift", "kind": kind, **self._labels, "incident": str(incident)}
             alerts[str(incident)] = {"labels": labels, "since": now, "until": None, "over": False}
         changed, stored["known"] = first or len(new) > 0, incidents["incident"].to_list()
+        if "worse" in changes.columns:  # one that was for the better may yet gain a change for the worse
+            stored["known"] = [each for each in stored["known"] if each in pressing or each in known]
         firing = incidents.filter(number.is_in([int(key) for key in alerts if key.isdecimal()]))
         changes = changes.filter(number.is_in(firing["incident"].implode()))
         rows, own = (
@@ -136,7 +141,7 @@ class Alertmanager:
             if key in rows and "ended" not in alert:
                 alert["annotations"] = _annotations(rows[key], own[rows[key]["incident"],], self._source)
                 alert["annotations"] |= {"link": f"{self._link}#incident={key}"} if self._link else {}
-            if not alert["over"] and (key not in rows or rows[key]["outcome"] == "passed"):
+            if not alert["over"] and (key not in rows or rows[key]["incident"] not in pressing):
                 alert["over"] = changed = True
         return changed
 
@@ -251,5 +256,6 @@ def _annotations(incident: dict[str, Any], changes: pl.DataFrame, source: str | 
         "outcome": incident["outcome"],
         "size": None if incident["size"] is None else f"{min(incident['size'], 999):.3g}",
         "source": source,
+        "fault": ", ".join(changes.get_column("fault", default=pl.Series([])).drop_nulls().unique().sort()),
     }
     return {name: text for name, text in annotations.items() if text}

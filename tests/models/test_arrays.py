@@ -16,7 +16,7 @@ from jaxdrift.models.columns.joint import Joint, products_of
 from jaxdrift.models.columns.numbers import Numbers
 from jaxdrift.models.columns.text import WORDS, Text
 from jaxdrift.models.columns.vectors import PROJECTIONS, Vectors
-from jaxdrift.models.judge.columns import distance_kernel
+from jaxdrift.models.judge.references import distance_kernel
 from jaxdrift.models.levels.auc import area
 from jaxdrift.models.levels.expected_error import isotonic
 from jaxdrift.models.levels.outcomes import BINS

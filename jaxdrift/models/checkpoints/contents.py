@@ -45,6 +45,7 @@ _TREES = (
     "sample",
     "joiner",
     "held",
+    "newcomers",
     "ahead",
     "runs",
     "seen",

@@ -87,7 +87,7 @@ def sample_of(models: list[Node]) -> Sample:
                 sample.codes[:, place]
             ]
         own = keys_of(sample.windows[:rows], number), _priorities(sample.numbers[:rows])
-        parts.append(Sample(*own, *_losses(sample.losses[:rows]), codes))
+        parts.append(Sample(*own, *_losses(sample.losses[:rows]), np.full(rows, np.nan, np.float32), codes))
     sample = trees.stacked(parts)
     return sample.take(sample.order())
 

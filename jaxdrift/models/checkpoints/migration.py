@@ -56,7 +56,7 @@ def _models(fleet: Node, options: ModelOptions) -> Models:
         np.append(_recent_windows(model, stop), stop)[0]
         for model, stop in zip(fleet.models, closed, strict=True)
     ]
-    return Models(
+    return trees.filled(len(last), Models())._replace(
         first=np.where(has_rows, own["first"], NEVER),
         last=last,
         whole=closed,
@@ -128,11 +128,10 @@ def _columns(fleet: Node) -> list[_Column]:
     for number, model in enumerate(fleet.models):
         scores = model.columns[JOINT].metric.scores if JOINT in model.columns else {}
         for name, follower in model.columns.items():
-            places = (
-                np.array([[*names].index(name) if name in names else -1], np.int8)
-                for names in (model.searched, scores)
+            searched, joined = (
+                np.int8([*names].index(name) if name in names else -1) for names in (model.searched, scores)
             )
-            uses = Uses(np.array([name not in outputs]), *places)
+            uses = trees.filled(1, Uses(name not in outputs, searched, joined, int(model.reference_span[-1])))
             columns.append(
                 _Column(number, model, name, converted(number, follower.metric, scores.get(name)), uses)
             )

@@ -90,6 +90,11 @@ class Numbers(Kind):
         """Of the references' rows that have these values, to a percentile. One percentile alone may be any value."""
         return ((self.quantiles[streams] == values[:, None]).sum(axis=1) - 1).clip(0) / (len(QUANTILES) - 1)
 
+    def has_few_values(self, streams: np.ndarray) -> np.ndarray:
+        """As a flag or a small count has. A move from one of them to another is ordinary drift."""
+        own, places = np.unique(streams, return_inverse=True)
+        return (np.count_nonzero(np.diff(self.quantiles[own]), axis=1) < FEW_VALUES)[places]
+
     def is_outside(self, streams: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Whether values lie outside the references' ranges."""
         return (values < self.quantiles[streams, 0]) | (values > self.quantiles[streams, -1])

@@ -7,14 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdrift.lifecycle.segments import Change, Outcome, Span
+from jaxdrift.models.diagnose.importance import Importance
 from jaxdrift.models.diagnose.where import where_it_rose
 from jaxdrift.models.faults.log import Fault
 from jaxdrift.models.judge.columns import Windows
 from jaxdrift.models.judge.marks import Mark
 from jaxdrift.models.judge.watch import Watch
+from jaxdrift.models.judge.weekdays import reference_like
 from jaxdrift.models.levels.balanced_error import BALANCED_ERROR
-from jaxdrift.models.levels.catalogue import model_and_level, series_of
-from jaxdrift.models.levels.error import ERROR
+from jaxdrift.models.levels.catalogue import LEVEL_NAMED, PERFORMANCE, model_and_level, series_of
+from jaxdrift.models.levels.error import ERROR, has_selected_labels
+from jaxdrift.models.levels.labelled import LABELLED
 from jaxdrift.models.levels.record import Record
 from jaxdrift.models.levels.series import Sides
 from jaxdrift.models.state import Group, State
@@ -30,7 +33,9 @@ OF_PERFORMANCE = (
     "auc",
     "bias",
 )
-LONGEST_LEAD = 14  # windows by which a fault may come before the change in performance that it explains
+LONGEST_LEAD = (
+    14  # windows by which a fault may begin or end before the change in performance that it explains
+)
 
 
 class Dated(NamedTuple):
@@ -51,6 +56,7 @@ class Told(NamedTuple):
     finding: Finding
     rises: bool  # whether the number that is watched does. A column's distance always has.
     matters: bool = True
+    importance: float | None = None
 
 
 def _dated(state: State, watch: Watch, stream: int, model: int, name: str, change: Change) -> Dated:
@@ -124,12 +130,17 @@ def beside_faults(state: State, told: list[Told]) -> list[Told]:
 
 
 def _with_broken_input(told: Told, faults: dict[int, list[Fault]]) -> Told:
-    """A fault that began with a change in performance, or that the change was found during, explains it."""
+    """A fault that began with a change in performance, and held for about as long, explains it."""
     mark, finding = told.dated.mark, told.finding
     if finding.what not in OF_PERFORMANCE:
         return told
     own = (each for each in faults.get(told.dated.model, ()) if each.overlaps(mark.began, mark.found + 1))
-    near = [each for each in own if each.mark.began >= mark.began - LONGEST_LEAD]
+    outlasted = told.dated.change.after.stop - LONGEST_LEAD
+    near = [
+        each
+        for each in own
+        if each.mark.began >= mark.began - LONGEST_LEAD and each.overlaps(outlasted, NEVER)
+    ]
     if not near:
         return told
     fault = min(near, key=lambda each: abs(each.mark.began - mark.began))
@@ -142,18 +153,18 @@ def _quoted(mark: Mark) -> Finding | None:
     return mark.quoted and Finding("quoted", *mark.quoted[1:], names=(mark.quoted.description,))
 
 
-def column_sides(windows: Windows, dated: Dated) -> tuple[np.ndarray, np.ndarray]:
-    """The sums before a column's change and after it."""
-    before = windows.state(dated.stream, dated.change.before)
-    is_kept = windows.group.kind.size(before) > 0
-    return before if is_kept else windows.state(dated.stream, None), windows.state(
-        dated.stream, dated.change.after
-    )
+def column_sides(state: State, windows: Windows, dated: Dated) -> tuple[np.ndarray, np.ndarray]:
+    """The sums before a column's change and after it. A reference has the weekdays that the change has had."""
+    group, change = windows.group, dated.change
+    before, after = (windows.state(dated.stream, span) for span in (change.before, change.after))
+    if change.before is None and group.uses.pooling[dated.stream] >= 0:
+        before = reference_like(group, state.options, dated.stream, change.after)
+    return before if group.kind.size(before) > 0 else windows.state(dated.stream, None), after
 
 
 def told_of_column(state: State, windows: Windows, dated: Dated) -> Told:
     group, mark = windows.group, dated.mark
-    before, after = column_sides(windows, dated)
+    before, after = column_sides(state, windows, dated)
     if mark.quoted or not group.kind.size(after):
         return Told(dated, _quoted(mark) or Finding("unknown"), rises=True)
     span = mark.began, min(dated.change.after.stop, mark.found + state.options.horizon + 1)
@@ -177,6 +188,12 @@ def told_of_level(state: State, record: Record, dated: Dated, locate: bool) -> T
         return Told(dated, Finding("unknown"), rises=True)
     with np.errstate(over="ignore", invalid="ignore"):
         finding = level.describe(record, series, sides)
+        if level in PERFORMANCE and level.waits_for_labels and has_selected_labels(record, sides):
+            finding = finding._replace(cause=Cause("selected"), also=None)
+    if finding.cause is not None and finding.cause.kind == "selected":
+        finding = finding._replace(worse=None)
+    if level.waits_for_labels and level is not LABELLED:
+        finding = finding._replace(wild=int(sum(mask.sum() for mask in sides.masks(record, record.wild))))
     if locate and finding.worse and level in (ERROR, BALANCED_ERROR):
         finding = finding._replace(
             where=where_it_rose(state, dated.model, before, after, record.is_regressor[own])
@@ -184,7 +201,10 @@ def told_of_level(state: State, record: Record, dated: Dated, locate: bool) -> T
     first, second = finding.before or 0, finding.after or 0
     is_kept = dated.mark.found < state.levels.fixed[dated.stream]
     return Told(
-        dated, finding, second >= first, bool(abs(second - first) >= level.least_change * first or is_kept)
+        dated,
+        finding,
+        second >= first,
+        bool(abs(second - first) >= level.least_change * abs(first) or is_kept),
     )
 
 
@@ -207,4 +227,21 @@ def all_changes(state: State, locate: bool) -> list[Told]:
         record = Record.of(state, np.unique([dated.model for dated in levels]))
         told += [told_of_level(state, record, dated, locate) for dated in levels]
     faults = [told_of_fault(state, fault) for fault in state.faults if not fault.withdrawn]
-    return beside_faults(state, [each for each in told if each.matters]) + faults
+    return with_importance(state, beside_faults(state, [each for each in told if each.matters]) + faults)
+
+
+def with_importance(state: State, told: list[Told]) -> list[Told]:
+    """With each column's importance, and with the sources of each move in an output."""
+    of_columns = [each.dated.model for each in told if each.dated.name not in LEVEL_NAMED]
+    if not of_columns:
+        return told
+    importance = Importance(state, np.array(of_columns))
+    shares, outputs = importance.by_column(), {state.options.prediction, *state.options.scores}
+
+    def completed(each: Told) -> Told:
+        dated, finding = each.dated, each.finding
+        if dated.name in outputs and dated.fault is None and finding.what != "quoted":
+            finding = finding._replace(sources=importance.sources(dated.model, dated.change))
+        return each._replace(finding=finding, importance=shares.get((dated.model, dated.name)))
+
+    return list(map(completed, told))

@@ -6,7 +6,7 @@ import polars as pl
 from jaxdrift.lifecycle.segments import Span
 from jaxdrift.models.columns.joint import Joint
 from jaxdrift.models.columns.kind import Shares, proportions
-from jaxdrift.models.diagnose.changes import column_sides, dated_changes
+from jaxdrift.models.diagnose.changes import column_sides, dated_changes, dated_fault
 from jaxdrift.models.diagnose.status import OF_LEVELS
 from jaxdrift.models.diagnose.windows import history, one_stream
 from jaxdrift.models.judge.columns import Windows
@@ -73,14 +73,21 @@ def _shares(state: State, name: str, began: int | None) -> Shares:
     stream = one_stream(state, name).row(0, named=True)
     group, place = None if stream["group"] == OF_LEVELS else state.groups[stream["group"]], stream["place"]
     if began is not None:
-        changes = (each for each in dated_changes(state, group) if each.stream == place)
+        owner = stream["number"], stream["own_name"]
+        faults = (
+            dated_fault(state, each) for each in state.faults if each[:2] == owner and not each.withdrawn
+        )
+        changes = [
+            *(each._replace(stream=place) for each in faults),
+            *(each for each in dated_changes(state, group) if each.stream == place),
+        ]
         dated = next((each for each in changes if each.mark.began_index == began), None)
         if dated is None:
             raise ValueError(f"stream {name!r} has no change that began at {began}")
         return (
             {}
             if group is None
-            else _of_column(group, place, column_sides(Windows(group), dated), dated.mark.began)
+            else _of_column(group, place, column_sides(state, Windows(group), dated), dated.mark.began)
         )
     if group is not None:
         return _of_latest(state, group, place)

@@ -170,15 +170,13 @@ def with_incident_numbers(state: State, across_the_fleet: Grouping | None = None
     return state.having(levels=state.levels._replace(logs=logs[None]), groups=groups, faults=numbered)
 
 
-def is_worse() -> pl.Expr:
-    """Of changes: a fall in a model's performance that has not passed."""
-    return pl.col("worse").fill_null(False) & (pl.col("outcome") != "passed")
-
-
-def worse_first(incidents: pl.DataFrame, changes: pl.DataFrame) -> pl.DataFrame:
-    """A model that has got worse matters more than any number of columns that have moved."""
-    order = pl.col("own_name").replace_strict(_LEADING, range(len(_LEADING)), default=len(_LEADING))
-    worse = changes.filter(is_worse()).sort(order, -pl.col("size"), nulls_last=True, maintain_order=True)
+def pressing_first(incidents: pl.DataFrame, changes: pl.DataFrame) -> pl.DataFrame:
+    """A broken input or a model that has got worse matters more than any number of columns that have moved."""
+    order = pl.col("own_name").replace_strict(_LEADING, range(len(_LEADING)), default=-1)
+    is_pressing = (pl.col("worse").fill_null(False) | pl.col("fault").is_not_null()) & pl.col(
+        "ended_time"
+    ).is_null()
+    worse = changes.filter(is_pressing).sort(order, -pl.col("rank"), nulls_last=True, maintain_order=True)
     worse = worse.group_by("incident", maintain_order=True).agg(worse="stream").with_row_index("rank")
     ranked = incidents.join(worse, "incident", "left", maintain_order="left")
     examples = pl.concat_list(pl.col("worse").fill_null([]), "examples").list.unique(maintain_order=True)

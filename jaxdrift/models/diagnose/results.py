@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 
 from jaxdrift.detectors.catalogue import name_of
-from jaxdrift.lifecycle.incidents import incident_frame
-from jaxdrift.models.diagnose.changes import Told, all_changes
-from jaxdrift.models.diagnose.incidents import worse_first
+from jaxdrift.lifecycle.incidents import LARGEST, incident_frame
+from jaxdrift.models.diagnose.changes import Told
+from jaxdrift.models.diagnose.incidents import pressing_first
 from jaxdrift.models.diagnose.status import stream_names
 from jaxdrift.models.levels.catalogue import LEVEL_NAMED
 from jaxdrift.models.state import State
@@ -17,6 +17,7 @@ from jaxdrift.monitor.results import with_times
 from jaxdrift.report.findings import sentence
 
 RANK_PER_EFFECT = 20  # puts an effect on the scale of deviations by which an incident's changes are ordered
+UNUSED = 0.1  # the share of its rank that a change keeps in a column which the model does not use
 _FIGURES = {"before": pl.Float64, "after": pl.Float64, "size": pl.Float64}
 _BEGAN = {"began": pl.Int64, "began_time": pl.Float64}
 _TOLD = {"description": pl.String, "model": pl.String}
@@ -45,6 +46,8 @@ def _fields(state: State, told: Told) -> dict[str, Any]:
     dated, finding = told.dated, told.finding
     mark = dated.mark
     rank = np.nan if finding.effect is None else RANK_PER_EFFECT * finding.effect
+    if told.importance is not None:
+        rank = min(rank, LARGEST) * (UNUSED + (1 - UNUSED) * told.importance)
     return {
         "stream": state.stream_name(dated.model, dated.name),
         "model": state.names[dated.model] or None,
@@ -67,6 +70,7 @@ def _fields(state: State, told: Told) -> dict[str, Any]:
         "segment": finding.where and finding.where.segment,
         "worse": finding.worse,
         "fault": finding.fault,
+        "importance": told.importance,
         "description": sentence(finding),
         "rank": mark.size if dated.name in LEVEL_NAMED else rank,
         "length": (dated.change.after.stop - mark.began) / state.options.horizon,
@@ -83,14 +87,14 @@ def alarms(state: State, told: list[Told]) -> pl.DataFrame:
     return with_times(_frame(state, told).select(*ALARMS), state.shown_kind)
 
 
-def changes(state: State, locate: bool) -> pl.DataFrame:
-    return with_times(_frame(state, all_changes(state, locate)).select(*CHANGES), state.shown_kind)
+def changes(state: State, told: list[Told]) -> pl.DataFrame:
+    return with_times(_frame(state, told).select(*CHANGES), state.shown_kind)
 
 
-def incidents(state: State) -> pl.DataFrame:
-    found = _frame(state, all_changes(state, locate=False))
+def incidents(state: State, told: list[Told]) -> pl.DataFrame:
+    found = _frame(state, told)
     keys = [state.options.model] if state.options.model else []
-    ranked = worse_first(incident_frame(found), found)
+    ranked = pressing_first(incident_frame(found), found)
     return with_times(
         with_common(ranked, found, stream_names(state)["stream"].to_list(), keys), state.shown_kind
     )

@@ -1,5 +1,6 @@
 """A bounded sample of the rows, with their bins and their errors, for saying where an error has risen.
 
+Those of a reference also show what its columns matter.
 A window keeps the rows with the lowest priorities, and fewer as it ages. A priority is a hash of the row, so the
 sample does not depend on how the rows arrived, and samples can be joined and thinned again.
 """
@@ -60,6 +61,7 @@ class Sample(NamedTuple):
     priorities: np.ndarray
     wrong: np.ndarray  # -1 until it has a label
     gap: np.ndarray
+    output: np.ndarray  # of the model, as one number
     codes: np.ndarray  # (rows, features): its slot in each
 
     @classmethod
@@ -67,7 +69,7 @@ class Sample(NamedTuple):
         keys, priorities, wrong, gap = (
             np.zeros(0, each) for each in (np.int64, np.uint32, np.int8, np.float32)
         )
-        return cls(keys, priorities, wrong, gap, np.zeros((0, 0), np.uint8))
+        return cls(keys, priorities, wrong, gap, gap, np.zeros((0, 0), np.uint8))
 
     def take(self, rows: np.ndarray) -> "Sample":
         if rows.dtype == bool and rows.all():

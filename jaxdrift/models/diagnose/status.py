@@ -1,6 +1,7 @@
 """A ModelMonitor's streams: their names, and how far each has got."""
 
 import re
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,14 @@ import polars as pl
 
 from jaxdrift._core import trees
 from jaxdrift.detectors.interface import threshold_of
+from jaxdrift.models.diagnose.changes import dated_changes, faults_by_model, is_accounted_for
+from jaxdrift.models.diagnose.importance import Importance
 from jaxdrift.models.judge.cycles import cycles_of, shapes_in
 from jaxdrift.models.judge.thresholds import reported_shares
 from jaxdrift.models.judge.watch import NOTES, Watch
+from jaxdrift.models.judge.weekdays import poolings_of
 from jaxdrift.models.levels.catalogue import LEVELS
 from jaxdrift.models.levels.error import ERROR
-from jaxdrift.models.levels.outcomes import COUNTS
 from jaxdrift.models.levels.rows import ROWS
 from jaxdrift.models.state import State
 from jaxdrift.tables.blocks import time_series
@@ -101,13 +104,45 @@ def _of_watch(state: State, watch: Watch) -> tuple[Any, ...]:
     return watch.limits, watch.tally, watch.profiles.shapes, alarms, np.asarray(threshold, float)
 
 
-def status(state: State) -> pl.DataFrame:
+def _pooling_names(state: State) -> pl.Series:
+    names = pl.Series([*(each.shape.name for each in poolings_of(state.options)), None], dtype=pl.String)
+    places = [np.full(len(state.levels.done), -1), *(group.uses.pooling for group in state.groups.values())]
+    return names.gather(np.concatenate(places) % len(names))
+
+
+def _importance(state: State, is_wanted: bool) -> np.ndarray:
+    """For every stream."""
+    importance = Importance(state, np.arange(len(state.names) * is_wanted))
+    return np.concatenate([np.full(len(state.levels.done), np.nan), *map(importance.of_group, state.groups)])
+
+
+def _alarms_of_faults(state: State, streams: pl.DataFrame) -> np.ndarray:
+    """What faults add to each stream's count of alarms. One stands for the ordinary changes that it accounts for."""
+    faults = faults_by_model(state)
+    if not faults:
+        return np.zeros(len(streams), np.int64)
+    counts = Counter((fault.model, fault.column) for own in faults.values() for fault in own)
+    for group in state.groups.values():
+        counts.subtract(
+            (each.model, each.name) for each in dated_changes(state, group) if is_accounted_for(each, faults)
+        )
+    added = pl.DataFrame(
+        [(*owner, count) for owner, count in counts.items()], ["number", "own_name", "added"], orient="row"
+    )
+    return (
+        streams.join(added, ["number", "own_name"], "left", maintain_order="left")["added"]
+        .fill_null(0)
+        .to_numpy()
+    )
+
+
+def status(state: State, with_importance: bool) -> pl.DataFrame:
     streams = stream_names(state)
     whole = trees.stacked([_of_watch(state, watch) for watch in _watches(state).values()])
     limits, tally, shapes, alarms, threshold = trees.select(whole, streams["row"].to_numpy())
+    alarms = alarms + _alarms_of_faults(state, streams)
     models, is_ready = streams["number"].to_numpy(), limits.ready
-    table = state.outcomes.table
-    has_labels = np.bincount(table.streams, table.counts[:, COUNTS.index("labelled")], len(state.names)) > 0
+    has_labels = state.outcomes.labelled_models(len(state.names))
     is_traffic = (streams["own_name"] == ROWS.name).to_numpy()
     has_no_data = np.where(is_ready, tally.rows == tally.missing, ~is_traffic & ~has_labels[models])
 
@@ -134,10 +169,13 @@ def status(state: State) -> pl.DataFrame:
         "last_time": time_series("", last_time, state.shown_kind),
         "threshold": pl.Series(np.where(is_ready, threshold, np.nan), nan_to_null=True),
         "note": pl.Series([note or None for note in NOTES]).gather(limits.note * is_ready),
-        "cycles": _cycle_names(state, shapes),
+        "cycles": _cycle_names(state, shapes).fill_null(_pooling_names(state).gather(streams["row"])),
         "missing_alarms": none,
         "first_time": time_series("", first_time, state.shown_kind),
         "model": streams["model"],
+        "importance": pl.Series(
+            _importance(state, with_importance)[streams["row"].to_numpy()], nan_to_null=True
+        ),
     }
     return pl.DataFrame(columns).sort("model", "stream")
 

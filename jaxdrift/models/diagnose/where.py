@@ -36,7 +36,9 @@ def _conditions(state: State, model: int) -> tuple[Condition, ...]:
     found = [
         Condition(int(group.uses.searched[stream]), *each)
         for group in state.groups.values()
-        for stream in np.flatnonzero((group.kind.model == model) & (group.uses.searched >= 0)).tolist()
+        for stream in np.flatnonzero(
+            (group.kind.model == model) & (group.uses.searched >= 0) & group.uses.feature
+        ).tolist()
         for each in group.kind.of(stream).conditions()
     ]
     return tuple(sorted(found, key=lambda condition: condition[0]))

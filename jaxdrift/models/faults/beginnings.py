@@ -61,7 +61,8 @@ def _with_partners(now: Signs, usual: Usual, models: np.ndarray) -> Usual:
 
     def miss(own: np.ndarray, other: np.ndarray) -> np.ndarray:
         from_other, from_own = (
-            checks.apart(now.mean[own], now.spread[own], usual.mean[at], usual.spread[at]) for at in (other, own)
+            checks.apart(now.mean[own], now.spread[own], usual.mean[at], usual.spread[at])
+            for at in (other, own)
         )
         return from_other / from_own
 

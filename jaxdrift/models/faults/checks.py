@@ -13,7 +13,7 @@ from jaxdrift.models.faults.signs import Signs
 from jaxdrift.report.findings import FaultKind, Finding
 
 CONFIRMED = 3  # windows that must show a fault, unless the first leaves no doubt
-ERRORS = 4.0  # standard errors by which those must differ from the recent past
+ERRORS = 5.0  # standard errors by which those must differ from the recent past
 MARGIN = 1.5  # times the furthest that a window of the recent past went
 LEAST_SHARE = 0.1  # of the rows, that must have become empty
 LEAST_DEFAULT = 0.15  # or have taken one value,
@@ -22,6 +22,7 @@ LEAST_OUTSIDE = 0.01  # of the rows, that must have gone far outside the referen
 OTHER_VALUES = 4.0  # rows of a window that should have had another value, for it to be stuck
 RESCALED = np.log(1.3)  # the least change of spread, where the mean has jumped too
 RESCALED_ALONE = np.log(4)  # and where it has not
+SWINGS = 4.0  # and likewise this many times the deviation of the spread in the recent past
 JUMP = 3.0  # deviations by which the mean must then jump
 BULK = 0.15  # the share beyond the reference's range, from which more than a few outliers have grown
 LEAST_SWAP = 0.5  # deviations by which the means of two swapped columns differ
@@ -40,6 +41,7 @@ class Usual(NamedTuple):
     value: np.ndarray  # that of the window which they come before
     share: np.ndarray  # of that value
     most_share: np.ndarray
+    any_share: np.ndarray  # of each window's own commonest
     stuck: np.ndarray  # whether any was
     mean: np.ndarray
     mean_range: np.ndarray
@@ -78,6 +80,7 @@ class Usual(NamedTuple):
             value=now.value,
             share=mean(share),
             most_share=most(share),
+            any_share=mean(past.share),
             stuck=most(past.stuck) > 0,
             mean=level,
             mean_range=most(np.abs(past.mean - level[:, None])),
@@ -116,17 +119,23 @@ def constant(now: Signs, usual: Usual) -> np.ndarray:
 
 def jump(now: Signs, usual: Usual, deviations: float) -> np.ndarray:
     """How far the mean has moved, where 1 is so many `deviations`, and beyond the recent past."""
-    return np.abs(now.mean - usual.mean) / np.maximum(deviations * np.exp(usual.spread), MARGIN * usual.mean_range)
+    return np.abs(now.mean - usual.mean) / np.maximum(
+        deviations * np.exp(usual.spread), MARGIN * usual.mean_range
+    )
 
 
-def apart(mean: np.ndarray, spread: np.ndarray, other_mean: np.ndarray, other_spread: np.ndarray) -> np.ndarray:
+def apart(
+    mean: np.ndarray, spread: np.ndarray, other_mean: np.ndarray, other_spread: np.ndarray
+) -> np.ndarray:
     """How unlike two sets of numbers are: their means in the larger deviation, and their spreads by their ratio."""
-    return np.abs(mean - other_mean) / np.exp(np.maximum(spread, other_spread)) + np.abs(spread - other_spread)
+    return np.abs(mean - other_mean) / np.exp(np.maximum(spread, other_spread)) + np.abs(
+        spread - other_spread
+    )
 
 
 def _rescaled(now: Signs, usual: Usual) -> np.ndarray:
     """How far the spread has changed, where 1 is too far for any drift."""
-    swing = np.maximum(ERRORS * usual.spread_deviation, MARGIN * usual.spread_range)
+    swing = np.maximum(SWINGS * usual.spread_deviation, MARGIN * usual.spread_range)
     return np.abs(now.spread - usual.spread) / np.maximum(RESCALED_ALONE, swing)
 
 
@@ -151,7 +160,11 @@ def _bulk_has_moved(now: Signs, usual: Usual) -> np.ndarray:
     growth = now.spread - usual.spread
     keeps_its_shape = np.abs(np.log(now.mean / usual.mean) - growth) < RESCALED_ALONE / 2
     is_one_value = now.share * (now.usual_share == 0) >= MOST * now.beyond
-    return (growth < 0) | (keeps_its_shape & (now.beyond == 0)) | (~is_one_value & (keeps_its_shape | (now.beyond >= BULK)))
+    return (
+        (growth < 0)
+        | (keeps_its_shape & (now.beyond == 0))
+        | (~is_one_value & (keeps_its_shape | (now.beyond >= BULK)))
+    )
 
 
 def out_of_range(now: Signs, usual: Usual) -> np.ndarray:
@@ -159,12 +172,13 @@ def out_of_range(now: Signs, usual: Usual) -> np.ndarray:
 
 
 def default(now: Signs, usual: Usual) -> np.ndarray:
-    least = np.maximum(LEAST_DEFAULT, MORE_COMMON * usual.share)
+    """Where rows follow one another closely, every window has some common value."""
+    least = np.maximum(LEAST_DEFAULT, np.maximum(MORE_COMMON * usual.share, MARGIN * usual.any_share))
     return _excess(now.share * (now.value == usual.value), usual.share, usual.most_share, now.rows, least)
 
 
 def unrelated(now: Signs, usual: Usual) -> np.ndarray:
-    chance = ERRORS / np.sqrt(CONFIRMED * now.kept_rows)
+    chance = SWINGS / np.sqrt(CONFIRMED * now.kept_rows)
     margin = np.maximum(np.maximum(LOST * usual.kept, chance), usual.kept - usual.least_kept)
     return (usual.kept - now.kept) / margin
 

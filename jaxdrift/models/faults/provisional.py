@@ -6,7 +6,7 @@ from jaxdrift.models.columns.tiles import Tiles
 from jaxdrift.models.faults.follow import with_faults
 from jaxdrift.models.faults.log import Fault
 from jaxdrift.models.fit import Due, drawn_from, fitted
-from jaxdrift.models.judge.columns import reference_totals
+from jaxdrift.models.judge.references import reference_totals
 from jaxdrift.models.options import FEWEST_WINDOWS
 from jaxdrift.models.state import State
 from jaxdrift.models.summarise import Plan, binned

@@ -106,7 +106,8 @@ def _commonest_number(kind: Numbers, group: Group, signs: Signs) -> Signs:
     present = np.round(signs.rows[places] * (1 - signs.missing[places]))
     usual = kind.usual_shares(streams, values)
     is_only = rows == present
-    counts = is_only | is_unusual(rows / present, usual) | (kind.is_outside(streams, values) & (rows > 1))
+    is_default = is_unusual(rows / present, usual) & ~((usual > 0) & kind.has_few_values(streams))
+    counts = is_only | is_default | (kind.is_outside(streams, values) & (rows > 1))
     found = {"value": values, "share": rows / signs.rows[places], "usual_share": usual}
     found["stuck"] = is_only * present * (1 - usual)
     return _with_fields(signs, places[counts], {name: each[counts] for name, each in found.items()})

@@ -9,12 +9,15 @@ from jaxdrift._core import trees
 from jaxdrift.lifecycle.decisions import Split, Steps
 from jaxdrift.lifecycle.segments import Span
 from jaxdrift.models.judge.blocks import judged
-from jaxdrift.models.judge.columns import SURE, WANDER, stretches_of
+from jaxdrift.models.judge.columns import SURE, WANDER
 from jaxdrift.models.judge.cycles import cycles_of, shapes_in
+from jaxdrift.models.judge.references import stretches_of
+from jaxdrift.models.judge.seasons import has_earlier_year, is_seasonal
 from jaxdrift.models.judge.thresholds import References, by_stream, calibrated, tally_of
 from jaxdrift.models.judge.watch import Limits, Watch
 from jaxdrift.models.levels.catalogue import LEVEL_NAMED, LEVELS, level_streams, model_and_level, series_of
 from jaxdrift.models.levels.error import ERROR
+from jaxdrift.models.levels.expected_error import EXPECTED_ERROR
 from jaxdrift.models.levels.outcomes import TASKS
 from jaxdrift.models.levels.record import Record
 from jaxdrift.models.levels.series import Level, Series
@@ -23,6 +26,7 @@ from jaxdrift.models.table import NEVER, places_in
 
 REACH = 8  # horizons of windows among which a change may begin. A small one takes long to alarm.
 CHANCE = 2.0  # standard errors by which a state may be off
+FORESEEN = 1 / 3  # the share of a move in the error that the expected error must make too, to explain it
 WEIGHT, TOTAL, SQUARES, WINDOWS = range(4)  # a state's sums, of departures from the reference's level
 
 
@@ -32,6 +36,7 @@ def _mean(state: np.ndarray) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True)
 class _Measure:
+    source: "_Source"
     model: int
     steps: Steps  # all of them
     recent: Steps
@@ -64,6 +69,24 @@ class _Measure:
         if self.limits.rises_only and _mean(after) < _mean(before):
             return False
         return alarmed or gap > max(WANDER * self.wander(), self.limits.scale) + self.chance(after)
+
+    def improves(self, before: np.ndarray, after: np.ndarray) -> bool:
+        return bool(self.source.level.better * (_mean(after) - _mean(before)) > 0)
+
+    def is_seasonal(self, split: Split) -> bool:
+        """The record at hand may lack the earlier years, so they are read again."""
+        level, state = self.source.level, self.source.record.state
+        if not level.seasons or not has_earlier_year(
+            state.options, state.models.first[self.model], split.began + split.steps
+        ):
+            return False
+        record = Record.of(state, np.array([self.model]))
+        if level.seasons == "expected":
+            expected = _Source(EXPECTED_ERROR, record, self.source.watch).steps(0)
+            foreseen = _mean(expected.within(split.began, split.began + split.steps).sums.sum(axis=0))
+            if foreseen / _mean(split.later) < FORESEEN:
+                return False
+        return is_seasonal(self, _Source(level, record, self.source.watch).steps(0), state.options, split)
 
     def differ(self, split: Split) -> bool:
         sides = np.array([split.earlier, split.later])
@@ -143,7 +166,15 @@ class _Sources:
         cycle = min(round(min(periods, default=0)), options.horizon)
         least = max(level.least_change, options.min_change or 0)
         return _Measure(
-            model, steps, recent, options.horizon, cycle, limits, source.series.traits.usual[own], least
+            source,
+            model,
+            steps,
+            recent,
+            options.horizon,
+            cycle,
+            limits,
+            source.series.traits.usual[own],
+            least,
         )
 
 

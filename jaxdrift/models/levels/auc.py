@@ -6,7 +6,7 @@ from jaxdrift.models.levels.balanced_error import with_verdict
 from jaxdrift.models.levels.expected_error import calibration, other_class
 from jaxdrift.models.levels.record import Record, once_for_each_record
 from jaxdrift.models.levels.series import Level, Series, Sides, steadied
-from jaxdrift.report.findings import Finding
+from jaxdrift.report.findings import Cause, Finding
 
 
 def area(positives: np.ndarray, negatives: np.ndarray) -> np.ndarray:
@@ -36,17 +36,24 @@ def _series(record: Record) -> Series:
     mask = record.ripe & (rows > 0) & (fitted.known & fitted.binary)[record.model]
     usual = area(*(record.by_model(each, record.reference(mask)) for each in (positives, negatives)))
     variance = usual * (1 - usual) / 3  # exact where the scores tell nothing
-    return steadied(
-        record, mask, area(positives, negatives), rows, variance, record.ripe_until
-    ).with_least_step(0.5)
+    series = steadied(record, mask, area(positives, negatives), rows, variance, record.ripe_until)
+    points, traits = series.with_least_step(0.5)
+    return Series(points._replace(rows=(sizes[0] + sizes[1])[mask]), traits)
+
+
+def _ties(positives: np.ndarray, negatives: np.ndarray) -> float:
+    """The most by which the bins could make an area too small."""
+    return float(positives @ negatives / max(positives.sum() * negatives.sum(), 1) / 2)
 
 
 def _describe(record: Record, series: Series, sides: Sides) -> Finding:
-    first, second = (
-        float(area(*(each[mask].sum(axis=0) for each in labels_by_score(record))))
-        for mask in sides.masks(record, record.ripe)
-    )
-    return with_verdict(Finding("auc", first, second, abs(second - first)), record, sides, second < first)
+    masks = sides.masks(record, record.ripe)
+    before, after = ([each[mask].sum(axis=0, dtype=float) for each in labels_by_score(record)] for mask in masks)
+    first, second = float(area(*before)), float(area(*after))
+    finding = Finding("auc", first, second, abs(second - first))
+    if 0 < first - second < _ties(*after) - _ties(*before):
+        return finding._replace(cause=Cause("coarse"))
+    return with_verdict(finding, record, sides, second < first)
 
 
-AUC = Level("[auc]", _series, _describe)
+AUC = Level("[auc]", _series, _describe, better=1)

@@ -88,4 +88,4 @@ def _describe(record: Record, series: Series, sides: Sides) -> Finding:
     )
 
 
-BALANCED_ERROR = Level("[balanced error]", _series, _describe)
+BALANCED_ERROR = Level("[balanced error]", _series, _describe, better=-1)

@@ -4,15 +4,17 @@ import numpy as np
 
 from jaxdrift.models.levels.auc import AUC
 from jaxdrift.models.levels.balanced_error import BALANCED_ERROR
+from jaxdrift.models.levels.bias import BIAS
 from jaxdrift.models.levels.error import ERROR
 from jaxdrift.models.levels.expected_error import EXPECTED_ERROR
+from jaxdrift.models.levels.labelled import LABELLED
 from jaxdrift.models.levels.labels import LABELS
 from jaxdrift.models.levels.record import Record
 from jaxdrift.models.levels.rows import ROWS
 from jaxdrift.models.levels.series import Level, Series
 
-PERFORMANCE = ERROR, BALANCED_ERROR, EXPECTED_ERROR, AUC  # in the order in which they lead an incident
-LEVELS = *PERFORMANCE, LABELS, ROWS  # their order is part of a checkpoint's format
+PERFORMANCE = ERROR, BALANCED_ERROR, EXPECTED_ERROR, AUC, BIAS  # in the order in which they lead an incident
+LEVELS = *PERFORMANCE, LABELS, LABELLED, ROWS  # their order is part of a checkpoint's format
 LEVEL_NAMED = {level.name: level for level in LEVELS}
 
 

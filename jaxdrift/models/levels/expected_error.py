@@ -1,7 +1,8 @@
-"""`[expected error]`: the error that a classifier's scores imply, with no wait for labels.
+"""`[expected error]`: the error that a model's scores or inputs imply, with no wait for labels.
 
-The reference's labels say how often each bin of scores is right. This is the idea of NannyML's confidence-based
-performance estimation. It follows a change in the inputs, and is blind to a change in what they mean.
+A regressor's is in `implied.py`. For a classifier, the reference's labels say how often each bin of scores is
+right, which is the idea of NannyML's confidence-based performance estimation. Both follow a change in the inputs, and
+are blind to a change in what they mean.
 """
 
 from typing import NamedTuple
@@ -10,11 +11,13 @@ import numpy as np
 
 from jaxdrift.models.levels.outcomes import BINS
 from jaxdrift.models.levels.record import Record, once_for_each_record
-from jaxdrift.models.levels.series import Level, Series, Sides, means, ratio
+from jaxdrift.models.levels.series import Level, Series, Sides, means, ratio, relative_change
 from jaxdrift.models.table import sum_by
-from jaxdrift.report.findings import Finding
+from jaxdrift.report.findings import Cause, Finding
 
 FEWEST_LABELS = 100  # in the reference
+NEARLY_ALL = 0.9  # of a window's rows
+SMALLEST = 0.1  # the share by which a regressor's must change, to be more than the error of its fit
 AS_GOOD = 1.02  # a ratio of Brier scores. A model that always predicts one class fits both readings of its score alike.
 
 
@@ -76,33 +79,78 @@ def calibration(record: Record) -> Calibration:
     return Calibration(known, np.where(binary[:, None, None], probability, confidence), binary)
 
 
+def _of_scores(record: Record, part: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The sums of the chances of a miss, of their squares and of the rows, over a `part` of `Record.scores`."""
+    fitted = calibration(record)
+    chances = (fitted.chances * fitted.known[:, None, None]).astype(np.float32)[record.model]
+    counts = record.scores[:, part]
+    sums = (
+        np.einsum("rcb,rcb->r", counts, chances, dtype=float),
+        np.einsum("rcb,rcb,rcb->r", counts, chances, chances, dtype=float),
+    )
+    return *sums, counts.sum(axis=(1, 2), dtype=float) * fitted.known[record.model]
+
+
 @once_for_each_record
 def expected_errors(record: Record) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each window's sum of the chances of a miss, of their squares, and of its rows. All 0 where that is not known."""
-    fitted = calibration(record)
-    chances, counts = (
-        fitted.chances[record.model],
-        record.scores[:, 0] * fitted.known[record.model, None, None],
+    """Each window's sum of its rows' expected errors, of their squares, and of its rows. All 0 where that is not known."""
+    errors, squares, rows = _of_scores(record, 0)
+    has_implied = record["implied"] > 0
+    implied_squares = record["implied"] ** 2 / record["rows"].clip(
+        1
+    )  # which leaves all the variance between windows
+    own = record["implied"], implied_squares, record["rows"]
+    errors, squares, rows = (
+        np.where(has_implied, *pair) for pair in zip(own, (errors, squares, rows), strict=True)
     )
-    errors = counts * chances
-    return (
-        errors.sum(axis=(1, 2)),
-        np.einsum("rcb,rcb->r", errors, chances),
-        counts.sum(axis=(1, 2), dtype=float),
-    )
+    return errors, squares, rows
+
+
+@once_for_each_record
+def expected_of_labelled(record: Record) -> tuple[np.ndarray, np.ndarray]:
+    """As `expected_errors`, of the rows that have labels. A regressor's is known only where nearly all have."""
+    errors, _, rows = _of_scores(record, 1)
+    is_whole = (record["implied"] > 0) & (record["labelled"] >= NEARLY_ALL * record["rows"])
+    return np.where(is_whole, record["implied"], errors), np.where(is_whole, record["rows"], rows)
+
+
+def real_errors(record: Record) -> np.ndarray:
+    """Each window's sum."""
+    return np.where(record.is_regressor[record.model], record["gap"], record["wrong"])
 
 
 def _series(record: Record) -> Series:
-    return means(record, record.shut, expected_errors(record), record.closed)
+    points, traits = means(record, record.shut, expected_errors(record), record.closed)
+    return Series(
+        points,
+        traits._replace(
+            relative=record.is_regressor, least_scale=SMALLEST / 3 * traits.usual * record.is_regressor
+        ),
+    )
+
+
+def _is_borne_out(record: Record, sides: Sides, rise: float) -> bool:
+    """False if the labels have come, and the real error has not risen by half as much."""
+    masks = sides.masks(record, record.ripe)
+    if min(mask.sum() for mask in masks) < record.options.horizon // 2:
+        return True
+    first, second = (ratio(real_errors(record), record["labelled"], mask) for mask in masks)
+    return second - first >= rise / 2
 
 
 def _describe(record: Record, series: Series, sides: Sides) -> Finding:
     errors, _, rows = expected_errors(record)
     first, second = (ratio(errors, rows, mask) for mask in sides.masks(record, record.shut))
-    # Fewer errors may only mean that the model has stopped flagging anything, so a fall gets no verdict.
-    return Finding(
-        "expected error", first, second, abs(second - first), worse=True if second > first else None
-    )
+    finding = Finding("expected error", first, second, abs(second - first))
+    if record.is_regressor[sides.model]:
+        finding = Finding("expected absolute error", first, second, float(relative_change(first, second)))
+    if (
+        second <= first
+    ):  # that may only mean that the model has stopped flagging anything, so it gets no verdict
+        return finding
+    if _is_borne_out(record, sides, second - first):
+        return finding._replace(worse=True)
+    return finding._replace(cause=Cause("refuted"))
 
 
-EXPECTED_ERROR = Level("[expected error]", _series, _describe, waits_for_labels=False)
+EXPECTED_ERROR = Level("[expected error]", _series, _describe, waits_for_labels=False, seasons="own")

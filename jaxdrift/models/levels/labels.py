@@ -65,4 +65,4 @@ def _describe(record: Record, series: Series, sides: Sides) -> Finding:
     return Finding("category", *figures, names=(record.class_name(chosen),))
 
 
-LABELS = Level("[labels]", _series, _describe)
+LABELS = Level("[labels]", _series, _describe, seasons="own")

@@ -14,7 +14,8 @@ from jaxdrift.tables.cells.codes import distinct_hashes
 
 # `gaps` are the labelled rows in which both sides are numbers, and `numbers` those whose label is one.
 COUNTS = "rows", "predicted", "labelled", "wrong", "gaps", "fractions", "numbers"
-TOTALS = "gap", "squares", "total", "label squares", "time"  # the last only for windows of rows
+# `implied` is as in `levels/implied.py`, and 0 where it is not known. Only windows of rows have a `time`.
+TOTALS = "gap", "squares", "signed", "total", "label squares", "implied", "time"
 TASKS = None, "classification", "regression"
 # The score's percentiles that are edges of its bins. They are closer at the ends, where a rare class lies.
 PERCENTILES = np.array([1, 2, 3, *range(5, 100, 5), 97, 98, 99])
@@ -83,6 +84,10 @@ class Outcomes(NamedTuple):
         added = Table.of(keys, tallies["labels", "misses", "predictions"].to_numpy().reshape(-1, 3))
         return self._replace(classes=self.classes.plus([added]), class_names=names)
 
+    def labelled_models(self, count: int) -> np.ndarray:
+        """Which of so many models have had a label."""
+        return np.bincount(self.table.streams, self.table.counts[:, COUNTS.index("labelled")], count) > 0
+
     @property
     def class_cells(self) -> np.ndarray:
         """For each row of `classes`, the key of its window and its model."""
@@ -128,12 +133,13 @@ def count(rows: pl.DataFrame, tiles: Tiles, has_classes: np.ndarray) -> Counted:
     counts = [is_new, is_new & (rows["guess"].to_numpy() != 0), sign]
     counts += [sign * each for each in (is_wrong, has_gap, has_fraction, has_number)]
     with np.errstate(over="ignore", invalid="ignore"):
-        totals = [sign * each for each in (gap, gap**2, label, label**2, 0)]
-    sums = (
-        np.column_stack([np.bincount(cell, each, len(tiles.keys)) for each in part])
-        for part in (counts, totals)
+        signed = np.where(rows["raw"].to_numpy() < label, -gap, gap)
+        totals = [sign * each for each in (gap, gap**2, signed, label, label**2)]
+    counted, added = (
+        [np.bincount(cell, each, len(tiles.keys)) for each in part] for part in (counts, totals)
     )
-    table = Table.of(tiles.keys, *sums)
+    later = np.zeros((len(tiles.keys), len(TOTALS) - len(added)))
+    table = Table.of(tiles.keys, np.column_stack(counted), np.column_stack([*added, later]))
 
     amounts = {"labels": sign, "misses": sign * is_wrong, "predictions": is_new}
     pairs = _pairs(rows, amounts)

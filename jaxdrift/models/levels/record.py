@@ -15,6 +15,10 @@ from jaxdrift.models.table import NEVER, Table, places_in, sum_by
 
 FRACTIONS = 0.05  # the share of rows with a fraction from which a model is taken for a regressor
 MISSES = 0.8  # and likewise of predictions that differ from their labels
+CHANCE = 4.0  # standard errors by which a window may have fewer labels than usual
+WILD = 100.0  # times the usual error, from which one label may be wild,
+ONE_ROW = 0.8  # and the share of its window's error that it must make up
+FEWEST_OTHERS = 3  # rows in that window
 
 Result = TypeVar("Result")
 
@@ -136,23 +140,46 @@ class Record:
     def ripe_until(self) -> np.ndarray:
         """For each model, the window before which all labels can be judged.
 
-        A window is ripe once it has all its labels, or labels have come for predictions a delay later. Until then the
-        quickest labels would bias it, and it holds up the later windows too.
+        A window is ripe once it has its model's usual share of labels, or labels have come for predictions a delay
+        later. Until then the quickest labels would bias it, and it holds up the later windows too.
         """
-        delay, labelled = self.options.label_delay, self["labelled"]
+        delay, labelled, predicted = self.options.label_delay, self["labelled"], self["predicted"]
         clock = self.times if is_duration(delay) else self.windows.astype(float)
         reached = np.full(self.count, -np.inf)
         np.maximum.at(reached, self.model[labelled > 0], clock[labelled > 0])
         is_overdue = reached[self.model] - clock >= (
             duration("label_delay", delay) if is_duration(delay) else delay
         )
-        return np.minimum(
-            self.closed, self.first_of(self.waits & (labelled < self["predicted"]) & ~is_overdue)
-        )
+        settled = self.reference(labelled > 0) & is_overdue
+        lacking = (self.by_model(predicted - labelled, settled) / self.by_model(predicted, settled).clip(1))[
+            self.model
+        ]
+        allowed = predicted * lacking + CHANCE * np.sqrt(predicted * lacking * (1 - lacking)) + (lacking > 0)
+        is_waiting = (predicted - labelled > allowed) | ((labelled == 0) & (predicted > 0))
+        return np.minimum(self.closed, self.first_of(self.waits & is_waiting & ~is_overdue))
+
+    @functools.cached_property
+    def wild(self) -> np.ndarray:
+        """A regressor's windows in which one label makes up nearly all the error, and is out of all proportion."""
+        if not self.is_regressor.any():
+            return np.zeros(len(self.model), bool)
+        gap, rows, largest = self["gap"], self["gaps"], np.sqrt(self["squares"].clip(0))
+        reference = self.reference(self.shut & (self["labelled"] > 0)) & (gap > 0) & np.isfinite(gap)
+        logs = np.log(np.where(reference, gap / rows.clip(1), 1))
+        usual = np.exp(self.by_model(logs, reference) / self.by_model(np.ones(len(gap)), reference).clip(1))
+        is_tame = (largest <= ONE_ROW * gap) | (largest < WILD * usual[self.model]) | (rows < FEWEST_OTHERS)
+        return self.is_regressor[self.model] & ~(is_tame & np.isfinite(largest))
 
     @functools.cached_property
     def ripe(self) -> np.ndarray:
-        return (self.windows < self.ripe_until[self.model]) & (self["labelled"] > 0)
+        return (
+            (self.windows < self.ripe_until[self.model]) & (self["labelled"] > 0) & ~(self.wild & self.waits)
+        )
+
+    @property
+    def has_every_sum(self) -> np.ndarray:
+        """The windows that came after a migration, if there was one."""
+        return self.windows > self.state.models.sealed[self.models][self.model]
 
     def reference_end(self, mask: np.ndarray) -> np.ndarray:
         """For each model, the window after the reference of a stream that has the windows in `mask`, or NEVER."""
@@ -172,6 +199,8 @@ class Record:
             self.by_model(self[name], reference) for name in ("labelled", "gaps", "fractions", "wrong")
         )
         seems = (gaps == labelled) & ((fractions > FRACTIONS * labelled) | (wrong > MISSES * labelled))
+        if self.options.prediction is None:  # any number can be a score for labels of 0 and 1
+            seems &= self.by_model(self["total"] != self["label squares"], reference) > 0
         task = (
             self.state.models.task[self.models]
             if self.options.task is None

@@ -1,7 +1,7 @@
 """Streams of one number a window, such as an error rate, for all the models of a record."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -76,6 +76,9 @@ class Level(NamedTuple):
     waits_for_labels: bool = True
     least_change: float = 0.0  # the share by which it must move, to be worth an alarm
     departure: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] = plain_departure
+    better: int = 0  # 1 if a rise is for the better, and -1 if a fall is
+    # Whether doing as in an earlier year raises no alarm: never, by its `own` values, or only as `expected` too.
+    seasons: Literal["own", "expected"] | None = None
 
 
 def ratio(totals: np.ndarray, counts: np.ndarray, mask: np.ndarray) -> float:
