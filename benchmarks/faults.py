@@ -52,7 +52,8 @@ import json, warnings, pandas as pd, nannyml as nml
 warnings.simplefilter("ignore")
 log, trials = pd.read_parquet({folder!r} + "/log.parquet"), pd.read_parquet({folder!r} + "/trials.parquet")
 columns = {columns!r}
-drift = nml.UnivariateDriftCalculator(columns, treat_as_numerical=columns, timestamp_column_name="time", chunk_period="D")
+by_day = dict(timestamp_column_name="time", chunk_period="D")
+drift = nml.UnivariateDriftCalculator(columns, treat_as_numerical=columns, **by_day)
 drift.fit(log[log.day < {reference}])
 def alerts(rows):
     found = drift.calculate(rows).filter(period="analysis").to_df().tail(rows.day.nunique())

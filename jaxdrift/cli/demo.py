@@ -34,7 +34,7 @@ def demo(
     from jaxdrift.cli.examples import FAULT, LOG_COLUMNS, generated_log, save_examples
     from jaxdrift.cli.generated import found_words, generated_fleet
     from jaxdrift.cli.output import notify, put
-    from jaxdrift.cli.results import check_report, show_results
+    from jaxdrift.cli.results import check_report, health_table, show_results
     from jaxdrift.models.monitor import ModelMonitor
     from jaxdrift.monitor.monitor import Monitor
     from jaxdrift.report.page import write_page
@@ -57,7 +57,8 @@ def demo(
     ]
     if form == "table":
         put("The prediction log of three models:\n\n")
-        show_results(models, model_alarms, models.status(), models.expected_alarms(), "models", form)
+        put(health_table(models.health()) + "\n")
+        show_results(models, model_alarms, models.status(), models.expected_alarms(), "incidents", form)
         put(f"The truth: {FAULT}\n\nThe metrics:\n\n")
     show = "incidents" if form == "table" else None
     show_results(monitor, alarms, monitor.status(), monitor.expected_alarms(), show, form)

@@ -107,7 +107,7 @@ def show_results(
         text = as_table(frames[show])
     elif show == "models":
         shown = frames[show].head(LISTED) if brief else frames[show]
-        text = as_table(_dated(shown).select(pl.exclude("reason"), "reason"))
+        text = health_table(shown)
         lines += [f"{len(frames[show]) - len(shown):,} more model(s) are left out; see --show models."] * (
             len(shown) < len(frames[show])
         )
@@ -142,11 +142,12 @@ def show_results(
 _TIMES = "began_time", "ended_time"
 
 
-def _dated(health: pl.DataFrame) -> pl.DataFrame:
-    """With the times of day left out, where all are midnight."""
-    since = health["since"]
-    is_midnight = since.dtype == pl.Datetime and (since == since.dt.truncate("1d")).all()
-    return health.with_columns(since.dt.date()) if is_midnight else health
+def health_table(models: pl.DataFrame) -> str:
+    """From `ModelMonitor.health`. The reason is long, so it comes last, and midnight goes without saying."""
+    since = models["since"]
+    if since.dtype == pl.Datetime and (since == since.dt.truncate("1d")).all():
+        models = models.with_columns(since.dt.date())
+    return as_table(models.select(pl.exclude("reason"), "reason"))
 
 
 def _rounded(frame: pl.DataFrame) -> pl.DataFrame:

@@ -194,7 +194,7 @@ def places_among_features(joints: list[Joint], kind: Kind) -> np.ndarray:
 
 
 def fitted_alone(state: State, column: LogColumn, drawn: Drawn, due: Due) -> State:
-    """With streams for a column that has come after its models' references. It is no part of `[joint]` or the sample."""
+    """With streams for a column that came after its models' references. It is not in `[joint]` or the sample."""
     fits = _fit_column(column, _ByModel.of(drawn.sample), list(drawn.seen.values()), due)
     kinds = [kind for kind, _ in fits if len(kind.model)]
     uses = [

@@ -37,13 +37,13 @@ _MONITORING = "run_length", "false_alarms", "min_change", "cycles", "timezone", 
 
 
 class ModelMonitor:
-    """Turns windows of a prediction log into streams, and watches them as `Monitor` does.
+    """Watches models from their prediction log, and tells which are broken, which are worse, and why.
 
     Each model has a stream for each feature, its score and its prediction: that column's distance from the
     reference. `[joint]` is the same for the correlations between features, `[rows]` is the traffic, and `[error]`
     is a classifier's error rate or a regressor's absolute error. Labels also give `[labels]`, `[labelled]`, and a
-    classifier's `[balanced error]` and `[auc]` or a regressor's `[bias]`. `[expected error]` needs them in the reference only.
-    With `model`, names are `model/stream`.
+    classifier's `[balanced error]` and `[auc]` or a regressor's `[bias]`. `[expected error]` needs labels in the
+    reference only. With `model`, names are `model/stream`. `health` sums it all up, with a row for each model.
 
     Args:
         every: A window: a duration such as "1d", calendar months such as "1mo", or a count of rows.
@@ -255,9 +255,9 @@ class ModelMonitor:
     def health(self) -> pl.DataFrame:
         """A row for each model as it is now, the worst first.
 
-        The columns are `model`, `state`, `since`, `reason`, `error`, `expected_error`, `labelled` and `version`. `state`
-        is "broken", "silent", "worse", "moved", "steady" or "learning", and the first three need attention. `reason`
-        gives the likeliest cause first. The figures are of the latest windows that have them.
+        The columns are `model`, `state`, `since`, `reason`, `error`, `expected_error`, `labelled` and `version`.
+        `state` is "broken", "silent", "worse", "moved", "steady" or "learning", and the first three need attention.
+        `reason` gives the likeliest cause first. The figures are of the latest windows that have them.
         """
         return health(self._state, self._told())
 
@@ -272,7 +272,7 @@ class ModelMonitor:
     def status(self) -> pl.DataFrame:
         """As `Monitor.status`, with a `model`. Rows are windows.
 
-        A column appears when its reference ends. Its `importance` is the share of its model's output that it accounts for.
+        A column appears when its reference ends. Its `importance` is the share of the output that it accounts for.
         """
         return status.status(self._state, with_importance=True)
 

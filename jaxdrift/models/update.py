@@ -171,7 +171,7 @@ class _Update:
         self.new_labels = trees.replaced(self.new_labels, new, self.state.models.first[new])
 
     def judge_columns(self, touched: np.ndarray, closed: np.ndarray) -> None:
-        """For each model, the windows before `closed` have all their rows, and those from `touched` on have new ones."""
+        """For each model, the windows before `closed` are whole, and those from `touched` on have new rows."""
         self.imply_errors(touched, closed)
         names, state = list(self.state.groups), self.state
         groups = in_turn(lambda group: with_due_references(state, group, closed), list(state.groups.values()))

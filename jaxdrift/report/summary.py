@@ -87,7 +87,7 @@ def outcomes(changes: pl.DataFrame, incidents: pl.DataFrame) -> list[str]:
 
 
 def needs_attention(changes: pl.DataFrame) -> pl.Expr:
-    """Of incidents: one that has not passed. Nor does a model's need any once it has ended, or if it is for the better."""
+    """Which incidents do: those that have not passed. A model's must also not have ended, or be for the better."""
     holds = pl.col("outcome") != "passed"
     if "worse" not in changes.columns:
         return holds

@@ -78,7 +78,7 @@ class Typing:
             return False
         model = self._column(next(iter(self.schema.roles.keys), ""))
         rows = pl.DataFrame({"model": model, "bad": bad.fill_null(False)}).filter(column.is_not_null())
-        places = pl.arg_where("bad")
+        places = pl.col("bad").arg_true()
         runs = rows.group_by("model").agg(words=pl.sum("bad"), span=places.max() - places.min() + 1)
         runs = runs.filter(pl.col("words") > 0)
         return bool(((runs["words"] >= FEWEST_WORDS) & (2 * runs["words"] >= runs["span"])).all())

@@ -209,7 +209,7 @@ def test_with_no_log_and_no_labels_the_state_is_only_shown(job, command):
     assert "--state s does not exist" in command("models --state s").err
     job(log)
     saved = Path("s").stat().st_mtime_ns
-    assert "a/x" in command("models --state s").out
+    assert "a      moved  2026-02-04" in command("models --state s").out
     shown = command("models --state s --show windows --format csv").rows
     assert shown.columns == stored().windows().columns and len(shown) == len(stored().windows())
     assert Path("s").stat().st_mtime_ns == saved

@@ -179,8 +179,8 @@ def test_a_fault_leaves_the_state_as_it_was(client, tmp_path, monkeypatch):
         patch.setattr(checks, "_source_digest", lambda: "another")
         with pytest.raises(ValueError, match="the same version of jaxdrift"):
             watcher.update(folder, client=client)
-    log[-5:].with_columns(time=pl.datetime(9000, 1, 1)).write_parquet(folder / "part-9.parquet")
-    with pytest.raises(ValueError, match="too many"):
+    log[-5:].with_columns(time=pl.lit(None, pl.Datetime("us"))).write_parquet(folder / "part-9.parquet")
+    with pytest.raises(ValueError, match=r"part-9\.parquet.*'time'"):
         watcher.update(folder, client=client)
     log.write_csv(tmp_path / "log.csv")
     for rows, message in ((log, "needs files"), (tmp_path / "log.csv", "not a Parquet file")):

@@ -78,6 +78,6 @@ def test_an_update_that_fails_changes_nothing():
     monitor = jd.ModelMonitor(**OPTIONS, reference=REFERENCE)
     monitor.update(log.filter(DAY < 35))
     before = monitor.windows()
-    with pytest.raises(ValueError, match="'a'"):
-        monitor.update(log.filter(DAY >= 35).with_columns(a=pl.lit("many")))
+    with pytest.raises(ValueError, match="'score'"):
+        monitor.update(log.filter(DAY >= 35).with_columns(score=pl.lit("high")))
     assert_frame_equal(monitor.windows(), before)

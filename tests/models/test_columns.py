@@ -66,7 +66,9 @@ def test_one_of_200_equal_categories_takes_over():
     day = days_of(110, 400)
     shop = np.where(day >= 100, 17, np.arange(len(day)) * 7 % 200)
     changes = watched(daily(day, shop=[f"s{each}" for each in shop]))[0].changes()
-    assert changes["description", "effect"].rows() == [("share of `s17` 0.5% to 100%", pytest.approx(0.995))]
+    assert changes["description", "fault", "effect"].rows() == [
+        ("stuck at `s17`", "constant", pytest.approx(0.995))
+    ]
 
 
 @pytest.mark.parametrize("rows", [20, 300])

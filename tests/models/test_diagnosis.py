@@ -84,7 +84,9 @@ def test_what_no_earlier_year_did_alarms_and_a_fault_never_becomes_normal():
 
 
 def test_an_error_that_the_season_does_not_explain_alarms_each_year():
-    log = classifier(520, 100).with_columns(pl.col("truth") ^ ((DAY % 365).is_between(100, 130) & (pl.col("unused") > 0.5)))
+    log = classifier(520, 100).with_columns(
+        pl.col("truth") ^ ((DAY % 365).is_between(100, 130) & (pl.col("unused") > 0.5))
+    )
     assert watched(log, **SCORED).changes().filter(stream="[error]")["began"].to_list() == [100, 465]
 
 
@@ -94,9 +96,14 @@ def test_changes_are_ranked_by_importance_and_a_move_in_the_output_names_its_sou
     monitor = watched(log, prediction="guess", score="score")
     importance = dict(monitor.status()["stream", "importance"].rows())
     assert importance["used"] > 0.7 > 0.2 > importance["minor"] > 0.03 > importance["unused"]
-    assert importance["score"] is None and monitor.changes().filter(stream="used")["importance"][0] == importance["used"]
+    assert (
+        importance["score"] is None
+        and monitor.changes().filter(stream="used")["importance"][0] == importance["used"]
+    )
     assert told(monitor)["score"].endswith("mostly from `used`")
-    assert health(monitor)["reason"].startswith("used: ") and monitor.incidents()["examples"][-1].to_list() == ["unused"]
+    assert health(monitor)["reason"].startswith("used: ") and monitor.incidents()["examples"][
+        -1
+    ].to_list() == ["unused"]
     given = watched(log, prediction="guess", score="score", importance={"used": 0.01, "unused": 0.9})
     assert health(given)["reason"].startswith("unused: ")
 
@@ -106,12 +113,16 @@ def test_a_feature_that_goes_null_is_the_reason_and_the_model_is_not_stale():
     row = health(monitor)
     assert (row["state"], row["since"]) == ("broken", on_day(100))
     assert row["reason"].startswith("used: missing 0% to 100%; error ")
-    assert "because `used` is broken" in told(monitor)["[error]"] and monitor.changes()["segment"].count() == 0
+    assert (
+        "because `used` is broken" in told(monitor)["[error]"] and monitor.changes()["segment"].count() == 0
+    )
     assert monitor.incidents()["examples"][0][0] == "used"
 
 
 def test_a_column_that_comes_later_gets_a_note_and_is_then_watched():
-    log = classifier(110, 100).select("time", "used", new=pl.when(DAY >= 40).then(pl.col("minor") + 2 * (DAY >= 90)))
+    log = classifier(110, 100).select(
+        "time", "used", new=pl.when(DAY >= 40).then(pl.col("minor") + 2 * (DAY >= 90))
+    )
     monitor = watched(log.filter(DAY < 40).drop("new"), reference=30)
     monitor.update(log.filter(DAY.is_between(40, 49)))
     assert "'new' is a new column" in monitor.notes[-1]
@@ -124,11 +135,15 @@ def test_none_is_a_class():
     truth = random.choice(["none", "mild", "severe"], len(day))
     is_wrong = (random.random(len(day)) < 0.1) | ((day >= 100) & (truth == "none"))
     guess = np.where(is_wrong, np.where(truth == "mild", "severe", "mild"), truth)
-    assert told(watched(daily(day, guess=guess, truth=truth), **LABELLED))["[error]"].startswith("error 10% to 4")
+    assert told(watched(daily(day, guess=guess, truth=truth), **LABELLED))["[error]"].startswith(
+        "error 10% to 4"
+    )
 
 
 def test_labels_for_only_some_scores_do_not_make_a_sound_model_worse():
-    log = classifier(170).with_columns(truth=pl.when((DAY < 100) | (pl.col("score").is_between(0.5, 0.8))).then("truth"))
+    log = classifier(170).with_columns(
+        truth=pl.when((DAY < 100) | (pl.col("score").is_between(0.5, 0.8))).then("truth")
+    )
     monitor = watched(log, **SCORED)
     assert told(monitor)["[labelled]"].startswith("predictions with a label 100% to 1")
     assert "rows that got labels" in told(monitor)["[error]"]
@@ -146,7 +161,7 @@ def test_labels_are_awaited_for_as_long_as_they_usually_take(lag, stop):
     log = classifier(110, 30).with_row_index("id")
     monitor, found = jd.ModelMonitor(reference=30, id="id", **SCORED), []
     for day in range(0, 110 if stop > 110 else 70, 2):
-        labels = log.filter(DAY.is_between(day - lag, day - lag + 1), DAY < stop)["id", "truth"]
+        labels = log.filter(DAY.is_between(day - lag, day - lag + 1), stop > DAY)["id", "truth"]
         alarms = monitor.update(log.filter(DAY.is_between(day, day + 1)).drop("truth"), labels)
         found += [day] * len(alarms.filter(stream="[labelled]"))
     assert len(found) == (stop < 110) and all(day <= stop + lag + 6 for day in found)
@@ -160,7 +175,9 @@ def test_the_few_labels_that_never_come_are_not_waited_for():
 
 def test_a_regressor_that_skips_its_hardest_rows_is_broken_and_never_better():
     is_hard = (pl.col("guess") - pl.col("truth")).abs() > 22
-    monitor = watched(regressor().with_columns(guess=pl.when((DAY < 100) | ~is_hard).then("guess")), **LABELLED)
+    monitor = watched(
+        regressor().with_columns(guess=pl.when((DAY < 100) | ~is_hard).then("guess")), **LABELLED
+    )
     assert health(monitor)["state"] == "broken" and health(monitor)["reason"].startswith("guess: missing")
     assert "[error]" in told(monitor) and monitor.changes()["worse"].count() == 0
 
@@ -168,7 +185,9 @@ def test_a_regressor_that_skips_its_hardest_rows_is_broken_and_never_better():
 @pytest.mark.parametrize("wild", [9999, 1e300])
 def test_one_wild_label_does_not_turn_worse_into_better(wild):
     log = regressor(rows=17).with_columns(pl.col("guess", "truth") / 25)
-    log = log.with_columns(truth=pl.col("guess") + (pl.col("truth") - pl.col("guess")) * (1 + 2 * (DAY >= 100)))
+    log = log.with_columns(
+        truth=pl.col("guess") + (pl.col("truth") - pl.col("guess")) * (1 + 2 * (DAY >= 100))
+    )
     log[500, "truth"] = wild
     change = watched(log, **LABELLED).changes().filter(stream="[error]").row(0, named=True)
     assert change["worse"] and change["after"] / change["before"] == pytest.approx(3, rel=0.15)
@@ -183,7 +202,9 @@ def test_forecasts_that_run_low_have_a_bias():
 def test_a_regressors_error_is_foreseen_from_its_inputs():
     log = regressor()
     turns = (DAY >= 100) & ~pl.col("hard") & (pl.int_range(pl.len()) % 2 == 0)
-    log = log.with_columns(hard=pl.col("hard") | turns, truth=pl.col("truth") + 2 * turns * (pl.col("truth") - pl.col("guess")))
+    log = log.with_columns(
+        hard=pl.col("hard") | turns, truth=pl.col("truth") + 2 * turns * (pl.col("truth") - pl.col("guess"))
+    )
     real = log.filter(DAY >= 100).select((pl.col("truth") - pl.col("guess")).abs().mean()).item()
     blind = watched(log.with_columns(truth=pl.when(DAY < 84).then("truth")), **LABELLED)
     assert blind.changes().filter(stream="[expected error]")["after"][0] == pytest.approx(real, rel=0.1)
@@ -191,7 +212,9 @@ def test_a_regressors_error_is_foreseen_from_its_inputs():
 
 
 def test_scores_with_no_bounds_are_a_classifiers():
-    log = classifier().select("time", "truth", score=pl.when(DAY < 100).then(4 * pl.col("used")).otherwise("unused"))
+    log = classifier().select(
+        "time", "truth", score=pl.when(DAY < 100).then(4 * pl.col("used")).otherwise("unused")
+    )
     monitor = watched(log, score="score", label="truth")
     assert monitor.changes().filter(stream="[auc]")["worse"].to_list() == [True]
     assert health(monitor)["state"] == "worse" and "(better)" not in str(told(monitor))
@@ -208,7 +231,10 @@ def errors(*stretches):
 def test_losing_a_lasting_gain_is_a_change_for_the_worse():
     monitor = errors((0.25, 100), (0.1, 150), (0.25, 60))
     found = monitor.changes().filter(stream="[error]")["description"].to_list()
-    assert found == ["error 25% to 10% (better)", "error 10% to 25% (worse)"] and health(monitor)["state"] == "worse"
+    assert (
+        found == ["error 25% to 10% (better)", "error 10% to 25% (worse)"]
+        and health(monitor)["state"] == "worse"
+    )
 
 
 @pytest.mark.parametrize("stretches", [[(0.17, 100), (0.37, 150), (0.16, 90)], [(0.3, 100), (0.1, 40)]])
@@ -222,7 +248,9 @@ def test_what_has_ended_or_got_better_needs_no_attention(stretches):
 
 
 def test_scores_that_are_rescaled_with_no_harm_have_only_moved():
-    log = classifier().with_columns(score=pl.when(DAY < 100).then("score").otherwise(0.4 + pl.col("score") / 5))
+    log = classifier().with_columns(
+        score=pl.when(DAY < 100).then("score").otherwise(0.4 + pl.col("score") / 5)
+    )
     monitor = watched(log, **SCORED)
     assert "the real error has not risen" in told(monitor)["[expected error]"]
     assert health(monitor)["state"] == "moved"
@@ -232,7 +260,9 @@ def test_each_models_segment_stays_with_its_own_stream():
     log = log_of([None, None], volume=(400, 401))
     fails = pl.when(pl.col("model") == "m0").then(pl.col("kind") == "app").otherwise(pl.col("kind") == "shop")
     monitor = watched(log.with_columns(pl.col("truth") ^ (fails & (DAY >= 100))), **OPTIONS)
-    segments = dict(monitor.changes().filter(pl.col("stream").str.ends_with("/[error]"))["model", "segment"].rows())
+    segments = dict(
+        monitor.changes().filter(pl.col("stream").str.ends_with("/[error]"))["model", "segment"].rows()
+    )
     assert segments == {"m0": "kind=app", "m1": "kind=shop"}
     for incident in monitor._view().overview()["incidents"]:
         other = "kind=shop" if incident["where"].startswith("m0") else "kind=app"
@@ -241,9 +271,12 @@ def test_each_models_segment_stays_with_its_own_stream():
 
 def test_changes_that_begin_21_months_apart_are_separate_incidents():
     first = pl.col("model").replace_strict({"m0": 100, "m1": 100, "m2": 740, "m3": 740})
-    log = log_of([None] * 4, 770, volume=(40, 41)).with_columns(pl.col("a") + 10 * (DAY >= first))
+    log = log_of([None] * 4, 770, volume=(40, 41)).with_columns(pl.col("a") + 10 * (first <= DAY))
     changes = watched(log, **OPTIONS).changes().filter(pl.col("stream").str.ends_with("/a"))
-    assert len(changes) == 4 and changes.group_by("incident").agg(pl.max("began") - pl.min("began"))["began"].max() < 5
+    assert (
+        len(changes) == 4
+        and changes.group_by("incident").agg(pl.max("began") - pl.min("began"))["began"].max() < 5
+    )
 
 
 def test_the_history_of_the_auc_counts_its_rows():
@@ -254,10 +287,21 @@ def test_health_has_each_model_once_and_the_worst_first():
     log = log_of([None, "shift", "labels", None, "empty", None], volume=(100, 200))
     log = log.remove((pl.col("model") == "m3") & (DAY >= 112)).remove((pl.col("model") == "m5") & (DAY < 90))
     found = watched(log, **OPTIONS).health()
-    assert found.columns == ["model", "state", "since", "reason", "error", "expected_error", "labelled", "version"]
+    assert found.columns == [
+        "model",
+        "state",
+        "since",
+        "reason",
+        "error",
+        "expected_error",
+        "labelled",
+        "version",
+    ]
     assert found["model"].to_list() == ["m4", "m3", "m2", "m1", "m0", "m5"]
     assert found["state"].to_list() == ["broken", "silent", "worse", "moved", "steady", "learning"]
     assert found["since"].to_list()[:4] == [on_day(100), on_day(112), on_day(100), on_day(100)]
-    latest = log.filter(DAY.is_between(105, 118), model="m2").select((pl.col("guess") != pl.col("truth")).mean())
+    latest = log.filter(DAY.is_between(105, 118), model="m2").select(
+        (pl.col("guess") != pl.col("truth")).mean()
+    )
     assert found["error"][2] == pytest.approx(latest.item())
     assert jd.ModelMonitor().health().columns == found.columns

@@ -19,13 +19,18 @@ def sound_log(days=110, rows=200, seed=0):
     columns = {"x": 0.8 * shared + 0.6 * x, "y": 50 + 4 * shared + 3 * y, "z": 0.8 * shared + 0.6 * z}
     columns |= {"celsius": 22 + 5 * other, "amount": random.lognormal(3, 0.8, len(day))}
     columns |= {"rare": (random.random(len(day)) < 0.04) * random.random(len(day))}
-    columns |= {"kind": random.choice(["web", "app", "shop"], len(day)), "chance": np.resize(random.permutation(rows) / rows, len(day))}
+    columns |= {
+        "kind": random.choice(["web", "app", "shop"], len(day)),
+        "chance": np.resize(random.permutation(rows) / rows, len(day)),
+    }
     return daily(day, **columns)
 
 
 def with_fault(log, first=100, stop=np.inf, **cells):
-    is_broken = (DAY >= first) & (DAY < stop)
-    return log.with_columns(pl.when(is_broken).then(each).otherwise(name).alias(name) for name, each in cells.items())
+    is_broken = (first <= DAY) & (stop > DAY)
+    return log.with_columns(
+        pl.when(is_broken).then(each).otherwise(name).alias(name) for name, each in cells.items()
+    )
 
 
 def watched(log, **options):
@@ -60,7 +65,12 @@ FAULTS = {
     ),
     "all amounts are in cents": ({"amount": pl.col("amount") * 100}, 1000, "scale", "100 times as large"),
     "a centred number shrinks": ({"x": X / 10}, 1000, "scale", "1/10 as large"),
-    "degrees Fahrenheit": ({"celsius": pl.col("celsius") * 1.8 + 32}, 1000, "scale", "spread 1.8 times as large"),
+    "degrees Fahrenheit": (
+        {"celsius": pl.col("celsius") * 1.8 + 32},
+        1000,
+        "scale",
+        "spread 1.8 times as large",
+    ),
     "a wrong join": ({"x": X.shuffle(0).over("time")}, 200, "unrelated", "no longer goes with"),
 }
 
@@ -73,8 +83,13 @@ def test_a_fault_is_named_as_what_it_is_within_three_windows(name):
     change = monitor.changes().filter(pl.col("stream") != "[joint]")
     assert change["stream", "fault", "began", "kind"].rows() == [(column, kind, 100, "sudden")]
     assert words in change["description"][0]
-    assert alarms.filter(stream=column)["fault"].to_list() == [kind] and alarms.drop_nulls("fault")["index"][0] <= 102
-    assert monitor.health()["state"][0] == "broken" and monitor.health()["reason"][0].startswith(f"{column}: ")
+    assert (
+        alarms.filter(stream=column)["fault"].to_list() == [kind]
+        and alarms.drop_nulls("fault")["index"][0] <= 102
+    )
+    assert monitor.health()["state"][0] == "broken" and monitor.health()["reason"][0].startswith(
+        f"{column}: "
+    )
 
 
 def test_swapped_columns_name_each_other():
@@ -87,7 +102,9 @@ def test_swapped_columns_name_each_other():
 @pytest.mark.parametrize("at_once", [False, True])
 def test_numbers_that_become_text_are_a_fault_and_the_rest_go_on(at_once):
     log = with_fault(sound_log(), z=pl.col("z") + 1)
-    bands = log.filter(DAY >= 100).with_columns(celsius=pl.format("{}-{}", *[pl.col("celsius").cast(int)] * 2))
+    bands = log.filter(DAY >= 100).with_columns(
+        celsius=pl.format("{}-{}", *[pl.col("celsius").cast(int)] * 2)
+    )
     parts = [log.filter(DAY < 100).cast({"celsius": pl.String} if at_once else {}), bands]
     monitor = jd.ModelMonitor(exclude="chance")
     for part in [pl.concat(parts)] if at_once else parts:
@@ -121,14 +138,19 @@ def test_a_column_that_moves_as_a_whole_has_only_drifted(shift):
 
 def test_a_fault_alarms_whatever_min_effect_says_and_is_drift_without_sudden():
     log = with_fault(sound_log(rows=1000), x=pl.when(CHANCE < 0.03).then(-999).otherwise(X))
-    assert watched(log, min_effect=0.9, sudden=False)[0].changes()["fault", "kind"].rows() == [("range", "drift")]
+    assert watched(log, min_effect=0.9, sudden=False)[0].changes()["fault", "kind"].rows() == [
+        ("range", "drift")
+    ]
 
 
 def test_a_fault_ends_and_may_come_again():
     log = with_fault(with_fault(sound_log(140), 100, 108, x=None), 115, 120, x=None)
     monitor, alarms = watched(log)
     ended = (monitor.changes()["ended_time"] - START.item()).dt.total_days()
-    assert alarms["index", "fault"].rows() == [(100, "empty"), (115, "empty")] and ended.to_list() == [108, 120]
+    assert alarms["index", "fault"].rows() == [(100, "empty"), (115, "empty")] and ended.to_list() == [
+        108,
+        120,
+    ]
     assert monitor.health()["state"][0] == "steady"
     assert monitor.status().filter(stream="x")["alarms"][0] == 2
 
@@ -147,11 +169,17 @@ def test_a_fault_is_found_before_the_reference_is_complete_and_outlasts_it(tmp_p
 
 
 def test_day_by_day_gives_the_faults_of_one_call():
-    log = with_fault(sound_log(75, 100), 35, 50, x=pl.when(CHANCE < 0.3).then(0).otherwise(X), y=pl.col("y") * 10)
+    log = with_fault(
+        sound_log(75, 100), 35, 50, x=pl.when(CHANCE < 0.3).then(0).otherwise(X), y=pl.col("y") * 10
+    )
     whole, monitor = watched(log, reference=30)[0], watched(log.filter(DAY <= 30), reference=30)[0]
-    alarms = pl.concat(monitor.update(log.filter(DAY == day)) for day in range(31, 75))
+    alarms = pl.concat(monitor.update(log.filter(day == DAY)) for day in range(31, 75))
     assert_frame_equal(monitor.changes().drop("incident"), whole.changes().drop("incident"))
-    assert sorted(alarms["fault"].drop_nulls()) == sorted(whole.changes()["fault"].drop_nulls()) == ["default", "scale"]
+    assert (
+        sorted(alarms["fault"].drop_nulls())
+        == sorted(whole.changes()["fault"].drop_nulls())
+        == ["default", "scale"]
+    )
 
 
 def test_one_fault_in_a_column_that_many_models_share_is_one_incident():
@@ -168,7 +196,10 @@ def test_a_migrated_model_gains_faults_from_the_windows_that_follow():
     _, rows, taken = model_cases()["fleet"]
     monitor = jd.ModelMonitor.load(FOLDER / "fleet.state")
     monitor.update(rows[taken:].with_columns(passed=pl.when(pl.col("id") < 105 * 90).then("passed")))
-    assert monitor.changes().drop_nulls("fault")["stream", "fault"].rows() == [("new/passed", "empty"), ("old/passed", "empty")]
+    assert monitor.changes().drop_nulls("fault")["stream", "fault"].rows() == [
+        ("new/passed", "empty"),
+        ("old/passed", "empty"),
+    ]
 
 
 @pytest.mark.slow
@@ -179,7 +210,9 @@ def test_at_most_1_in_100_sound_models_gets_a_fault():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "least", "most"), [("weather", 0.8, 12), ("hotel", 0.65, 3), ("flights", 0.65, 3)])
+@pytest.mark.parametrize(
+    ("name", "least", "most"), [("weather", 0.8, 12), ("hotel", 0.65, 3), ("flights", 0.65, 3)]
+)
 def test_faults_planted_in_real_logs_are_named(data_folder, name, least, most):
     found, monitor = benchmark.outcomes(name, seed=7, repeats=2)
     assert found["named"].mean() >= least and found["right"].sum() >= 0.8 * found["named"].sum()

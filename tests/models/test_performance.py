@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
+from scipy import stats
 
 import jaxdrift as jd
 from benchmarks import models as benchmark
@@ -163,7 +164,15 @@ def test_flights_has_its_seasons_and_nothing_small(data_folder):
     monitor.update(log)
     changes = monitor.changes()
     summer, winter = changes.filter(stream="temp")["after"]
-    assert summer > 70 and winter < 40 and changes["effect"].min() >= 0.05
+    assert summer > 70 and winter < 40
+    # Performance alarms at any size. The rows bear out autumn's fall in the AUC.
+    assert changes.filter(pl.col("worse").is_null())["effect"].min() >= 0.05
+    assert set(changes.drop_nulls("worse")["stream"]) <= {"[auc]", "[expected error]"}
+    began, after = changes.filter(stream="[auc]")["began_time", "after"].row(0)
+    autumn = log.filter(pl.col("time") >= f"{began:%F}").drop_nulls("late")
+    positives, negatives = (autumn.filter(late=late)["y_proba"] for late in (1, 0))
+    area = stats.mannwhitneyu(positives, negatives).statistic / len(positives) / len(negatives)
+    assert after == pytest.approx(area, abs=0.01) and area < 0.88
     shuffled = log.sample(fraction=1, shuffle=True, seed=0).with_columns(log["time"])
     assert len(jd.ModelMonitor(**options).update(shuffled).filter(pl.col("stream") != "[rows]")) <= 2
 

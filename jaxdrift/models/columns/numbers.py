@@ -34,7 +34,7 @@ FEW_VALUES = 5  # among the percentiles. A column with no more has no useful med
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Numbers(Kind):
-    """The sums are the counts of missing values and in each bin, and those of the values less their centre and their squares."""
+    """The sums are the counts of missing values and in each bin, and then the first two moments about the centre."""
 
     binning: Bins
     quantiles: np.ndarray

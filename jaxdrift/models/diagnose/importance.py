@@ -1,6 +1,7 @@
 """How much each column matters to its model's output, and which columns a move in the output came from."""
 
 import numpy as np
+import polars as pl
 
 from jaxdrift.lifecycle.segments import Change
 from jaxdrift.models import additive
@@ -38,23 +39,18 @@ class Importance:
         if given:
             columns = group.kind.column
             for names in (columns, self.state.names.gather(group.kind.model) + "/" + columns):
-                chosen = names.replace_strict(given, default=None, return_dtype=float).to_numpy()
+                chosen = names.replace_strict(given, default=None, return_dtype=pl.Float64).to_numpy()
                 found = np.where(np.isnan(chosen), found, chosen)
         return found
 
     def by_column(self) -> dict[tuple[int, str], float]:
         """For each model and column of which it is known."""
-        known = {}
+        known: dict[tuple[int, str], float] = {}
         for name, group in self.state.groups.items():
             shares = self.of_group(name)
             own = np.flatnonzero(np.isfinite(shares) & np.isin(group.kind.model, self.fit.models))
-            known |= dict(
-                zip(
-                    zip(group.kind.model[own].tolist(), group.kind.column[own], strict=True),
-                    shares[own].tolist(),
-                    strict=True,
-                )
-            )
+            owners = zip(group.kind.model[own].tolist(), group.kind.column[own], strict=True)
+            known.update(zip(owners, shares[own].tolist(), strict=True))
         return known
 
     def sources(self, model: int, change: Change) -> tuple[str, ...]:

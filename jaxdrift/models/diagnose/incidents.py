@@ -171,14 +171,20 @@ def with_incident_numbers(state: State, across_the_fleet: Grouping | None = None
 
 
 def pressing_first(incidents: pl.DataFrame, changes: pl.DataFrame) -> pl.DataFrame:
-    """A broken input or a model that has got worse matters more than any number of columns that have moved."""
-    order = pl.col("own_name").replace_strict(_LEADING, range(len(_LEADING)), default=-1)
-    is_pressing = (pl.col("worse").fill_null(False) | pl.col("fault").is_not_null()) & pl.col(
-        "ended_time"
-    ).is_null()
-    worse = changes.filter(is_pressing).sort(order, -pl.col("rank"), nulls_last=True, maintain_order=True)
-    worse = worse.group_by("incident", maintain_order=True).agg(worse="stream").with_row_index("rank")
-    ranked = incidents.join(worse, "incident", "left", maintain_order="left")
-    examples = pl.concat_list(pl.col("worse").fill_null([]), "examples").list.unique(maintain_order=True)
-    ranked = ranked.sort("rank", nulls_last=True, maintain_order=True)
-    return ranked.with_columns(examples=examples.list.head(EXAMPLES)).drop("rank", "worse")
+    """A model that has got worse, and then a broken input, matter more than any number of columns that have moved.
+
+    Within an incident, a model's broken input comes before its own errors.
+    """
+    is_fault = pl.col("fault").is_not_null()
+    order = pl.col("own_name").replace_strict(_LEADING, range(len(_LEADING)), default=len(_LEADING))
+    pressing = changes.filter(pl.col("worse").fill_null(False) | is_fault, pl.col("ended_time").is_null())
+    pressing = pressing.sort(order, -pl.col("rank"), nulls_last=True, maintain_order=True)
+    pressing = pressing.with_columns(first=pl.int_range(pl.len())).with_columns(
+        pl.min("first").over("incident", "model")
+    )
+    leaders = pl.col("stream").sort_by("first", ~is_fault, maintain_order=True)
+    pressing = pressing.group_by("incident", maintain_order=True).agg(leaders=leaders).with_row_index("place")
+    ranked = incidents.join(pressing, "incident", "left", maintain_order="left")
+    examples = pl.concat_list(pl.col("leaders").fill_null([]), "examples").list.unique(maintain_order=True)
+    ranked = ranked.sort("place", nulls_last=True, maintain_order=True)
+    return ranked.with_columns(examples=examples.list.head(EXAMPLES)).drop("place", "leaders")

@@ -60,7 +60,11 @@ def _of_level(level: Level, record: Record, places: np.ndarray, must_be_ready: b
         relative_change(points.expected, points.values),
         np.abs(points.values - points.expected),
     )
-    is_ready = record.state.levels.limits.ready[own]
+    is_ready = (
+        record.state.levels.limits.ready[own]
+        if record.waits
+        else (traits.end <= traits.frontier)[points.model]
+    )
     figures = {"expected": np.where(is_ready, points.expected, np.nan)}
     figures["effect"] = np.where(is_ready & ~traits.rises_only[points.model], moved, np.nan)
     frame = _frame(own, points.windows, points.rows, series.in_reference, value=points.values, **figures)

@@ -18,7 +18,7 @@ from jaxdrift.models.faults.signs import Signs, signs_of
 from jaxdrift.models.judge.marks import Mark
 from jaxdrift.models.options import FAULT_SPAN
 from jaxdrift.models.state import Group, State
-from jaxdrift.models.table import NEVER, keys_of, places_in
+from jaxdrift.models.table import NEVER, keys_of
 from jaxdrift.report.findings import Finding
 
 Owner = tuple[int, str]  # a model, and one of its columns
@@ -132,7 +132,8 @@ def _rows_needed(state: State, group: Group, resume: np.ndarray, frontier: np.nd
     """Of a group's table, to judge each model's windows from `resume` up to its `frontier`."""
     models = group.kind.model
     first = np.maximum(resume - state.options.fault_reach, state.models.sealed + 1)[models]
-    stop = np.where(resume < frontier, frontier, -NEVER)[models]
+    has_reference = np.isin(np.arange(len(models)), group.reference.keys)
+    stop = np.where((resume < frontier)[models] & has_reference, frontier[models], -NEVER)
     start = int(np.searchsorted(group.table.keys, keys_of(first[first < stop].min(initial=NEVER), 0)))
     own = group.table.take(slice(start, None))
     return start + np.flatnonzero((own.windows >= first[own.streams]) & (own.windows < stop[own.streams]))
@@ -147,6 +148,23 @@ def _as_known_at(faults: list[Fault], resume: int) -> list[Fault]:
     ]
 
 
+def _checked(follower: _Follower, logs: dict[Owner, list[Fault]], is_due: np.ndarray) -> list[Fault]:
+    """Bring the `logs` of a group's columns up to date, for the models that are due. Returns the new faults."""
+    models, columns = follower.group.kind.model, follower.group.kind.column
+    has_log = np.isin(models, [model for model, _ in logs]) & is_due[models]
+    for stream in np.flatnonzero(has_log).tolist():
+        if old := logs.get((int(models[stream]), columns[stream])):
+            known = _as_known_at(old, follower.resume[stream])
+            follower.faults[stream] = [follower.followed(stream, fault) for fault in known]
+    follower.find()
+    new = []
+    for stream, faults in follower.faults.items():
+        owner = int(models[stream]), columns[stream]
+        logs[owner], found = revised(logs[owner], faults)
+        new += found
+    return new
+
+
 def with_faults(state: State, touched: np.ndarray, closed: np.ndarray) -> tuple[State, list[Fault]]:
     """As `judge_group`, for the models whose columns have their references. Also the faults that are new."""
     is_ready = np.zeros(len(state.names), bool)
@@ -154,35 +172,23 @@ def with_faults(state: State, touched: np.ndarray, closed: np.ndarray) -> tuple[
         is_ready[group.kind.model[group.reference.keys]] = True
     frontier = np.where(is_ready, np.minimum(closed, state.models.last + 1), -NEVER)
     resume = np.minimum(touched, state.models.checked).clip(min=state.models.first)
-    if not (resume < frontier).any():
+    is_due = resume < frontier
+    if not is_due.any():
         return state, []
-    rows = {name: _rows_needed(state, group, resume, frontier) for name, group in state.groups.items()}
-    rows = {
-        n: own[places_in(state.groups[n].reference.keys, state.groups[n].table.streams[own]) >= 0]
-        for n, own in rows.items()
-    }
-    joints = [name for name, group in state.groups.items() if isinstance(group.kind, Joint)]
-    relations = relations_of([(state.groups[name], rows.pop(name)) for name in joints])
+    needed = [(group, _rows_needed(state, group, resume, frontier)) for group in state.groups.values()]
+    relations = relations_of([each for each in needed if isinstance(each[0].kind, Joint)])
     logs: dict[Owner, list[Fault]] = defaultdict(list)
     for fault in state.faults:
         logs[fault.model, fault.column].append(fault)
-
-    new: list[Fault] = []
-    for name, own in rows.items():
-        group, models = state.groups[name], state.groups[name].kind.model
-        with np.errstate(all="ignore"):
-            follower = _Follower(state, group, signs_of(group, own, relations), resume[models], {})
-            for stream in np.flatnonzero(
-                np.isin(models, [model for model, _ in logs]) & (resume < frontier)[models]
-            ).tolist():
-                if old := logs.get((int(models[stream]), group.kind.column[stream])):
-                    known = _as_known_at(old, follower.resume[stream])
-                    follower.faults[stream] = [follower.followed(stream, fault) for fault in known]
-            follower.find()
-        for stream, faults in follower.faults.items():
-            owner = int(models[stream]), group.kind.column[stream]
-            logs[owner], found = revised(logs[owner], faults)
-            new += found
-    checked = np.where(resume < frontier, frontier, state.models.checked)
-    faults = tuple(fault for owner in sorted(logs) for fault in logs[owner])
-    return state.having(faults=faults, models=state.models._replace(checked=checked)), new
+    new = []
+    for group, rows in needed:
+        if not isinstance(group.kind, Joint):
+            with np.errstate(all="ignore"):  # a sign that does not apply is NaN
+                follower = _Follower(
+                    state, group, signs_of(group, rows, relations), resume[group.kind.model], {}
+                )
+                new += _checked(follower, logs, is_due)
+    models = state.models._replace(checked=np.where(is_due, frontier, state.models.checked))
+    return state.having(
+        faults=tuple(fault for owner in sorted(logs) for fault in logs[owner]), models=models
+    ), new

@@ -29,7 +29,7 @@ class Fault(NamedTuple):
         return self.mark.began < stop and (self.ended is None or first < self.ended)
 
     def accounts_for(self, mark: Mark) -> bool:
-        """Whether an ordinary change of its column tells of the same event. The rest of an empty one can still drift."""
+        """Whether an ordinary change of its column is the same event. The rest of an empty column can drift."""
         last = self.mark.began if self.kind == "empty" else self.ended
         return mark.found >= self.mark.began and (last is None or mark.began <= last + SLACK)
 

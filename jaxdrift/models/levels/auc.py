@@ -48,7 +48,9 @@ def _ties(positives: np.ndarray, negatives: np.ndarray) -> float:
 
 def _describe(record: Record, series: Series, sides: Sides) -> Finding:
     masks = sides.masks(record, record.ripe)
-    before, after = ([each[mask].sum(axis=0, dtype=float) for each in labels_by_score(record)] for mask in masks)
+    before, after = (
+        [each[mask].sum(axis=0, dtype=float) for each in labels_by_score(record)] for mask in masks
+    )
     first, second = float(area(*before)), float(area(*after))
     finding = Finding("auc", first, second, abs(second - first))
     if 0 < first - second < _ties(*after) - _ties(*before):

@@ -93,7 +93,7 @@ def _of_scores(record: Record, part: int) -> tuple[np.ndarray, np.ndarray, np.nd
 
 @once_for_each_record
 def expected_errors(record: Record) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each window's sum of its rows' expected errors, of their squares, and of its rows. All 0 where that is not known."""
+    """Each window's sums: of expected errors, of their squares, and of its rows. All 0 where that is not known."""
     errors, squares, rows = _of_scores(record, 0)
     has_implied = record["implied"] > 0
     implied_squares = record["implied"] ** 2 / record["rows"].clip(

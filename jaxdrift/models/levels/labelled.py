@@ -18,7 +18,7 @@ MEMORY = 0.8  # of the lag so far, that stays when a batch is quicker
 
 
 def with_label_lags(state: State, before: State, keys: np.ndarray) -> State:
-    """Labels have come by themselves for predictions with these `keys`. A model's first are a backlog, and say nothing."""
+    """Labels have come for predictions with these `keys`. A model's first are a backlog, which shows no lag."""
     models = streams_of(keys)
     ages = pl.DataFrame({"model": models, "age": state.models.last[models] - windows_of(keys)})
     own, lags = (each.to_numpy() for each in ages.group_by("model").agg(pl.quantile("age", MOST)))
