@@ -59,10 +59,16 @@ class Drawn(NamedTuple):
 def _seen(cells: pl.Series, models: np.ndarray, windows: np.ndarray, is_counted: np.ndarray) -> pl.DataFrame:
     """Each `model`'s `rows` with each `name`, and the `first` and `last` window of those."""
     names, codes = codes_of(cells)
-    pairs = pl.DataFrame({"pair": codes * 2**32 + models, "window": windows}).filter(is_counted)
-    counts = pairs.group_by("pair").agg(rows=pl.len(), first=pl.min("window"), last=pl.max("window"))
-    code, model = np.divmod(counts["pair"].to_numpy(), 2**32)
-    return counts.drop("pair").with_columns(model=model, name=names.gather(code)).drop_nulls("name")
+    if not is_counted.all():
+        codes, models, windows = codes[is_counted], models[is_counted], windows[is_counted]
+    firsts, places = distinct_hashes(mixed(codes * 2**32 + models))
+    first, last = windows[firsts], windows[firsts]
+    np.minimum.at(first, places, windows)
+    np.maximum.at(last, places, windows)
+    counts = {"rows": np.bincount(places, minlength=len(firsts)), "first": first, "last": last}
+    return pl.DataFrame({"model": models[firsts], "name": names.gather(codes[firsts]), **counts}).drop_nulls(
+        "name"
+    )
 
 
 def drawn_from(rows: pl.DataFrame, columns: tuple[LogColumn, ...], due: Due) -> Drawn:

@@ -11,6 +11,7 @@ import scipy
 
 STREAM_BITS = 28
 NEVER = 2**34  # as a window. It and its negative lie beyond every real one, and still fit in a key.
+LONG_STRETCH = 512  # rows
 CHUNK_CELLS = 2**20  # that are widened for adding at once. Fresh memory is slow, and this much is reused.
 
 
@@ -156,8 +157,8 @@ class Table(NamedTuple):
         )
         totals = np.empty((len(keys), self.totals.shape[1]))
         for table in tables:
-            rows = _places_of_all(keys, table.keys)
-            counts[rows], totals[rows] = table.counts, table.totals
+            for own, places in _stretches(keys, table.keys):
+                counts[places], totals[places] = table.counts[own], table.totals[own]
         return Table(keys, counts, totals)
 
     def merged(self, windows: np.ndarray) -> "Table":
@@ -169,11 +170,22 @@ class Table(NamedTuple):
         return _stacked([Table.of(keys_of(windows, old.streams), old.counts, old.totals), rest])
 
 
-def _places_of_all(keys: np.ndarray, some: np.ndarray) -> np.ndarray | slice:
-    """Where `some` of the `keys` are. A slice is far quicker to fill."""
-    first = int(np.searchsorted(keys, some[0])) if len(some) else 0
-    run = slice(first, first + len(some))
-    return run if np.array_equal(keys[run][-1:], some[-1:]) else first + np.searchsorted(keys[first:], some)
+def _stretches(keys: np.ndarray, some: np.ndarray) -> list[tuple[np.ndarray | slice, np.ndarray | slice]]:
+    """Parts of `some` of the `keys`, each with where it is among those. A slice is far quicker to copy than rows."""
+    if not len(some):
+        return []
+    first = int(np.searchsorted(keys, some[0]))
+    if keys[first + len(some) - 1] == some[-1]:
+        return [(slice(None), slice(first, first + len(some)))]
+    places = first + np.searchsorted(keys[first:], some)
+    starts = run_starts(places - np.arange(len(some)))
+    sizes = np.diff(starts, append=len(some))
+    is_long = sizes >= LONG_STRETCH
+    rest = np.flatnonzero(np.repeat(~is_long, sizes))
+    long = zip(
+        starts[is_long].tolist(), places[starts[is_long]].tolist(), sizes[is_long].tolist(), strict=True
+    )
+    return [(rest, places[rest]), *((slice(a, a + size), slice(b, b + size)) for a, b, size in long)]
 
 
 def _stacked(tables: Sequence[Table]) -> Table:

@@ -1,6 +1,7 @@
 """Columns of numbers, counted in bins that the reference sets."""
 
 import dataclasses
+import functools
 from typing import Self
 
 import jax
@@ -81,9 +82,13 @@ class Numbers(Kind):
         found = repeats.as_frame(streams[kept], values.tiles.windows[cell[kept]], value[kept], rows[kept])
         return sums._replace(repeats=(*sums.repeats, found))
 
+    @functools.cached_property
+    def _last_slots(self) -> np.ndarray:
+        return 1 + np.isfinite(self.binning.edges).sum(axis=1)
+
     def _repeats_outside(self, counts: np.ndarray, streams: np.ndarray) -> np.ndarray:
         """Which cells have several rows beyond the outermost edges, as a code such as -999 would be."""
-        highest = 1 + np.isfinite(self.binning.edges).sum(axis=1)[streams]
+        highest = self._last_slots[streams]
         return (counts[:, 1] > 1) | (counts[np.arange(len(counts)), highest] > 1)
 
     def usual_shares(self, streams: np.ndarray, values: np.ndarray) -> np.ndarray:
