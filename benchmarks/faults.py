@@ -4,11 +4,10 @@ A fault is planted in one column, from a random day at least 30 days after the r
 alarms on that day or the next three. No labels are given. PYTHON is one with NannyML installed.
 
 Targets: 80% are named on weather and 65% on the others, four in five of those as the right kind. With none planted,
-weather has at most 3 faults a year and 10 alarms a year after its first 13 months, and the others 3 faults each.
+weather has at most 3 faults a year, and the others 3 faults each.
 """
 
 import copy
-import datetime
 import json
 import sys
 import tempfile
@@ -148,17 +147,6 @@ def main(python=None):
             rows[-1] += [f"{np.mean(named):.0%}", false]
     header = ["Log", "Named", "Right kind", *KINDS, "Faults, none planted", "All its changes"]
     print_table(header + ["NannyML: named", "Its alerts, none planted"] * bool(python), rows)
-
-    log = pl.read_csv(data_folder() / "logs/weather.csv.gz", infer_schema_length=None)
-    monitor = jd.ModelMonitor(
-        prediction="y_pred", score="y_proba", label="rain", exclude=["forecast", "max_tomorrow"]
-    )
-    times = monitor.update(log)["time"]
-    since = monitor.status()["first_time"].min() + datetime.timedelta(days=396)
-    years = (monitor.status()["last_time"].max() - since).days / 365.25
-    print(
-        f"Weather, with labels: {(times >= since).sum() / years:.1f} alarms a year after its first 13 months."
-    )
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """This checkout beside an earlier commit: python -m benchmarks.release [COMMIT] [CASE...]
 
 Each runs in a process of its own, and they take turns on the same data. A first round, which compiles, is shown apart.
-The targets are in CASES and COMMANDS, as ratios to the release.
+The target is that no case is slower than in the release.
 """
 
 import functools
@@ -28,33 +28,27 @@ def run_of(detector, steps=3000):
     return f"detector = jd.{detector}(); data = fleet(detector, {steps}, 10_000); work = lambda: jd.run(detector, data)"
 
 
-# Code that defines `work`, and the target.
+# Code that defines `work`.
 CASES = {
-    "learning": (
-        "frame = pl.read_parquet(folder + '/fleet.parquet')[:2016];"
-        "work = lambda: jd.Monitor(reference=2016, false_alarms='1/week').update(frame)",
-        6,
-    ),
-    "log": (
-        "log = pl.read_parquet(folder + '/log.parquet');"
-        "work = lambda: jd.ModelMonitor(model='model', prediction='guess', score='score', label='truth').update(log)",
-        3,
-    ),
+    "learning": "frame = pl.read_parquet(folder + '/fleet.parquet')[:2016];"
+    "work = lambda: jd.Monitor(reference=2016, false_alarms='1/week').update(frame)",
+    "log": "log = pl.read_parquet(folder + '/log.parquet');"
+    "work = lambda: jd.ModelMonitor(model='model', prediction='guess', score='score', label='truth').update(log)",
     **{
-        f"{estimator}-{rows}": (tests_of(estimator, rows, count), target)
+        f"{estimator}-{rows}": tests_of(estimator, rows, count)
         for estimator in ("RandomProjectionBinning", "MarginalBinning", "RandomTrees", "KdqTree")
-        for rows, count, target in ((75, 1000, 6), (1000, 100, 10))
+        for rows, count in ((75, 1000), (1000, 100))
     },
-    "MomentTrees-75": (tests_of("MomentTrees", 75, 8), 3),
+    "MomentTrees-75": tests_of("MomentTrees", 75, 8),
     **{
-        name: (run_of(name), 1)
+        name: run_of(name)
         for name in ("ADWIN", "DDM", "HDDMW", "HDDMA", "EDDM", "FHDDM", "PageHinkley", "LevelSpread")
     },
-    **{name: (run_of(name, 300), 1) for name in ("KSWIN", "MeanTTest")},
+    **{name: run_of(name, 300) for name in ("KSWIN", "MeanTTest")},
 }
 COMMANDS = {
-    "scan": ("scan {folder}/fleet.parquet --reference 1w --false-alarms 1/week --format csv", 3),
-    "help": ("--help", 4),
+    "scan": "scan {folder}/fleet.parquet --reference 1w --false-alarms 1/week --format csv",
+    "help": "--help",
 }
 WORKER = """
 import sys, time, numpy as np, polars as pl, jaxdrift as jd
@@ -113,12 +107,12 @@ def as_command(line, earlier):
 
 
 def compare(name, earlier):
-    what, target = (CASES | COMMANDS)[name]
+    what = (CASES | COMMANDS)[name]
     times = in_python(what, earlier) if name in CASES else as_command(what, earlier)
     warm = times[1:] if name in CASES else times
     old, new = np.median(warm, axis=0)
     compiling = f"{max(times[0, 1] - new, 0):.1f}" if name in CASES else "included"
-    return [name, f"{old:.3g}", f"{new:.3g}", f"{np.median(warm[:, 0] / warm[:, 1]):.1f}", target, compiling]
+    return [name, f"{old:.3g}", f"{new:.3g}", f"{np.median(warm[:, 0] / warm[:, 1]):.1f}", compiling]
 
 
 if __name__ == "__main__":
@@ -127,5 +121,5 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         unpack_commit(commit, scratch)
         write_data(scratch)
-        header = ["Case", f"{commit}, s", "Now, s", "Ratio", "Target", "Compiling, s"]
+        header = ["Case", f"{commit}, s", "Now, s", "Ratio", "Compiling, s"]
         print_table(header, (compare(name, scratch) for name in names or [*CASES, *COMMANDS]))

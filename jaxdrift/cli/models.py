@@ -104,7 +104,7 @@ def models(
         bool, Option("--skip-bad-rows", help="Count the rows that cannot be read, name the first, and go on.")
     ] = False,
 ) -> None:
-    """Find which models got worse, and which of their columns moved, from a prediction log."""
+    """Find which models are broken, which are worse, and why, from a prediction log."""
     from jaxdrift.cli.output import names_of, notify
     from jaxdrift.cli.paging import alertmanager_for, save_and_page
     from jaxdrift.cli.results import check_report, expected_since, explain_models, show_results, write_report

@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 
 import jaxdrift as jd
+from benchmarks import weather
 from jaxdrift.services import Alertmanager
 from tests.models.logs import OPTIONS, START, daily, days_of, log_of
 
@@ -305,3 +306,10 @@ def test_health_has_each_model_once_and_the_worst_first():
     )
     assert found["error"][2] == pytest.approx(latest.item())
     assert jd.ModelMonitor().health().columns == found.columns
+
+
+@pytest.mark.slow
+def test_the_weather_is_quiet_after_its_first_year_and_its_forecasts_error_is_foreseen(data_folder):
+    log = weather.read()
+    assert weather.alarms_a_year(log) <= 10
+    assert weather.monthly_misses(log)[0] <= 0.3

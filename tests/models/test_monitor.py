@@ -214,6 +214,7 @@ def test_the_hotel_log(data_folder):
         changes.filter(stream="[error]")["outcome"].to_list() == ["lasting"]
         and monitor.incidents()["examples"][0][0] == "[error]"
     )
+    assert changes.filter(stream="meal")["description"].to_list() == ["missing 0.3% to 60%"]
     assert changes["stream"].value_counts()["count"].max() <= 2
     for seed in range(3):
         shuffled = log.sample(fraction=1, shuffle=True, seed=seed).with_columns(timestamp=log["timestamp"])
