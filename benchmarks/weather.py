@@ -71,6 +71,4 @@ if __name__ == "__main__":
         )
     )
     for days in (84, 365):
-        print(
-            f"Rank correlation of importance, from a reference of {days} days: {importance_agreement(weather, days):.2f}"
-        )
+        print(f"Importance from {days} days, rank correlation: {importance_agreement(weather, days):.2f}")

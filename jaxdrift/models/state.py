@@ -43,6 +43,7 @@ class Models(NamedTuple):
     task: Any = np.int8(0)  # as in `outcomes.TASKS`
     kept_from: Any = -NEVER  # its outcomes have every window from this one on
     label_lag: Any = np.nan  # the windows that its labels usually take, if they come by themselves
+    labels_due: Any = -NEVER  # the windows before this have had a chance to get their labels
     base_error: Any = np.nan  # a regressor's, beside which its columns have their effects
     checked: Any = -NEVER  # the windows before this have been checked for faults
     # A checkpoint of an earlier format kept too little of some windows.

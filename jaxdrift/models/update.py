@@ -9,7 +9,7 @@ import polars as pl
 from jaxdrift._core import trees
 from jaxdrift.engine.threads import in_turn
 from jaxdrift.models.columns.tiles import Tiles
-from jaxdrift.models.diagnose.changes import Told, beside_faults, column_alarms, level_alarms, told_of_fault
+from jaxdrift.models.diagnose.changes import Told, column_alarms, diagnosed, level_alarms
 from jaxdrift.models.diagnose.incidents import with_incident_numbers
 from jaxdrift.models.diagnose.tasks import task_notes
 from jaxdrift.models.faults.follow import with_faults
@@ -21,7 +21,7 @@ from jaxdrift.models.judge.blocks import reported
 from jaxdrift.models.judge.columns import judge_group, with_due_references
 from jaxdrift.models.judge.levels import judge_levels
 from jaxdrift.models.levels.implied import with_implied_errors
-from jaxdrift.models.levels.labelled import with_label_lags
+from jaxdrift.models.levels.labelled import with_labels_timed
 from jaxdrift.models.levels.outcomes import COUNTS, count, count_scores, with_losses
 from jaxdrift.models.levels.record import Record
 from jaxdrift.models.newcomers import newcomer_notes, with_due_newcomers
@@ -158,6 +158,9 @@ class _Update:
         )
         if newcomers := [frame for each in summaries for frame in each.newcomers]:
             self.state = self.state.having(newcomers=pl.concat([state.newcomers, *newcomers], how="diagonal"))
+        if state.options.id is None:  # the labels have come with their rows
+            tables = [each.counted.table for each in summaries]
+            self.labelled += [each.keys[each.counts[:, COUNTS.index("labelled")] > 0] for each in tables]
         self.note_matches()
         for each in summaries:
             if each.predictions is not None and each.labels is not None:
@@ -292,11 +295,10 @@ def update(
     if len(work.state.names):
         notes += newcomer_notes(state, work.state)
         work.finish()
-        if work.labelled:
-            work.state = with_label_lags(work.state, state, np.concatenate(work.labelled))
+        work.state = with_labels_timed(work.state, state, work.labelled)
         work.state, faults = with_early_faults(work.state, new_rows)
         work.faults += faults
         notes += work.judge_levels(new_rows)
     state = with_incident_numbers(trimmed(work.state))
-    alarms = beside_faults(state, work.alarms) + [told_of_fault(state, fault) for fault in work.faults]
+    alarms = diagnosed(state, work.alarms, work.faults)
     return Updated(state, alarms, notes, replay)

@@ -119,8 +119,9 @@ def _fault(finding: Finding) -> str:
         were = f"about {before:.0%}" if before else "under 2%"
         return f"{_percent(after)} of rows are exactly {plain(value, 15)}, where {were} were in the reference"
     if what in ("far below", "far above"):
-        named = "" if math.isnan(value) else f"{plain(value, 15)}, "
-        return f"{_percent(after)} of rows are {named}{what} the reference's range"
+        side = "below" if what == "far below" else "above"
+        named = "far" if math.isnan(value) else f"{plain(value, 15)},"
+        return f"{_percent(after)} of rows are {named} {side} the reference's range"
     if what == "type":
         return f"numbers have become text in {_percent(after)} of rows"
     if what == "width":
@@ -185,15 +186,15 @@ def sentence(finding: Finding) -> str:
         >>> sentence(Finding("error", 0.1, 0.29, worse=True))
         'error 10% to 29% (worse)'
     """
-    words = _figures(finding)
+    words = _figures(finding) + f" (without {finding.wild} window(s) that have a wild label)" * bool(
+        finding.wild
+    )
     if finding.where is not None and finding.what != "recall":  # its figures are of all classes
         words += _where(finding.where, finding.what == "error")
     if finding.cause is not None:
         words += _cause(finding.cause, finding.what == "error")
     if finding.sources:
         words += ", mostly from " + " and ".join(f"`{name}`" for name in finding.sources)
-    if finding.wild:
-        words += f", without {finding.wild} window(s) that have a wild label"
     if finding.also is not None:
         words += ("; " if finding.worse is None else ", but ") + _figures(finding.also)
     return words + {True: " (worse)", False: " (better)", None: ""}[finding.worse]

@@ -109,6 +109,7 @@ def infer_schema(
     check_named(raw.keys() | rare | holders, list(raw), options)
     raw = {name: column for name, column in raw.items() if name not in options.exclude}
     kinds = {name: found[name][0] for name in raw} | dict.fromkeys(raw.keys() & options.category, "text")
+    kinds |= {name: "text" for name in raw.keys() & options.outcomes if cells.has_class_none(raw[name])}
     if options.use == "streams":  # a word among the numbers that were asked for is a fault
         kinds |= {
             n: "written"

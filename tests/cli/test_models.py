@@ -64,7 +64,7 @@ def test_the_report_has_a_row_for_each_model_and_the_worst_first(command, log):
         page.get_by_role("link", name="m1", exact=True).click()
         expect(page.locator(".panels:has(.js-plotly-plot)")).to_contain_text("a: median")
         page.get_by_role("link", name="All streams").click()
-        expect(page.locator("#streams tbody tr")).to_have_count(42)
+        expect(page.locator("#streams tbody tr")).to_have_count(45)
 
 
 def test_features_that_never_vary_within_a_day_say_so(command):

@@ -131,6 +131,29 @@ def test_a_column_that_comes_later_gets_a_note_and_is_then_watched():
     assert not monitor.notes and told(monitor) == told(watched(log, reference=30))
 
 
+def test_none_is_a_class_beside_one_that_looks_like_a_number():
+    day, random = days_of(110), np.random.default_rng(0)
+    truth = random.integers(2, size=len(day))
+    guess = truth ^ (random.random(len(day)) < np.where(day < 100, 0.1, 0.43))
+    log = daily(day, guess=np.array(["none", "yes"])[guess], truth=np.array(["none", "yes"])[truth])
+    assert told(watched(log, **LABELLED))["[error]"].startswith("error 10% to 4")
+
+
+def test_a_stuck_output_is_broken_and_an_unused_input_gets_no_blame():
+    stuck = watched(regressor().with_columns(guess=pl.when(DAY < 100).then("guess").otherwise(0)), **LABELLED)
+    assert health(stuck)["reason"].startswith("guess: stuck at 0") and "stale" not in str(told(stuck))
+    log = classifier().with_columns(pl.col("truth") ^ ((DAY >= 100) & (pl.col("minor").abs() < 0.4)))
+    assert "stale" in told(watched(log.with_columns(pl.col("unused") * (DAY < 100)), **SCORED))["[error]"]
+
+
+def test_labels_that_came_with_their_rows_are_missed_within_days():
+    log = classifier(46, 50).with_columns(truth=pl.when(DAY < 40).then("truth"))
+    monitor = watched(log.filter(DAY < 38), **SCORED, reference=28)
+    for day in range(38, 46):
+        monitor.update(log.filter(day == DAY), complete=True)
+    assert (health(monitor)["state"], health(monitor)["since"]) == ("silent", on_day(40))
+
+
 def test_none_is_a_class():
     day, random = days_of(120), np.random.default_rng(0)
     truth = random.choice(["none", "mild", "severe"], len(day))

@@ -55,7 +55,13 @@ FAULTS = {
         {"x": pl.when(CHANCE < 0.03).then(-999).otherwise(X)},
         1000,
         "range",
-        "3% of rows are -999, far below",
+        "3% of rows are -999, below",
+    ),
+    "a few amounts become -1": (
+        {"amount": pl.when(CHANCE < 0.03).then(-1).otherwise("amount")},
+        1000,
+        "range",
+        "3% of rows are -1, below",
     ),
     "a few amounts are in cents": (
         {"amount": pl.col("amount") * pl.when(CHANCE < 0.04).then(100).otherwise(1)},
@@ -141,6 +147,21 @@ def test_a_fault_alarms_whatever_min_effect_says_and_is_drift_without_sudden():
     assert watched(log, min_effect=0.9, sudden=False)[0].changes()["fault", "kind"].rows() == [
         ("range", "drift")
     ]
+
+
+def test_a_fault_that_begins_within_a_window_is_one_change():
+    log = sound_log().with_columns(
+        celsius=pl.when(pl.int_range(pl.len()) < 100 * 200 + 50).then("celsius").otherwise(0)
+    )
+    assert watched(log)[0].changes()["stream", "fault"].rows() == [("celsius", "constant")]
+
+
+def test_a_fault_that_a_replacement_takes_away_leaves_no_trace():
+    monitor, alarms = watched(with_fault(sound_log(), 105, x=None))
+    monitor.update(sound_log().filter(DAY >= 105), replace=True)
+    assert (
+        len(alarms) == 1 and monitor.changes().is_empty() and set(monitor.status()["status"]) == {"watching"}
+    )
 
 
 def test_a_fault_ends_and_may_come_again():

@@ -169,7 +169,10 @@ def test_flights_has_its_seasons_and_nothing_small(data_folder):
     assert changes.filter(pl.col("worse").is_null())["effect"].min() >= 0.05
     assert set(changes.drop_nulls("worse")["stream"]) <= {"[auc]", "[expected error]"}
     began, after = changes.filter(stream="[auc]")["began_time", "after"].row(0)
-    autumn = log.filter(pl.col("time") >= f"{began:%F}").drop_nulls("late")
+    last = monitor.history("[auc]")["time"][-1]
+    autumn = log.filter(
+        pl.col("time").str.head(10).is_between(pl.lit(f"{began:%F}"), pl.lit(f"{last:%F}"))
+    ).drop_nulls("late")
     positives, negatives = (autumn.filter(late=late)["y_proba"] for late in (1, 0))
     area = stats.mannwhitneyu(positives, negatives).statistic / len(positives) / len(negatives)
     assert after == pytest.approx(area, abs=0.01) and area < 0.88

@@ -65,7 +65,9 @@ class Numbers(Kind):
     def summarise(self, values: Values) -> Summed:
         numbers = values.cells.cast(pl.Float64).to_numpy()
         sums, scaled = summed(self.binning, numbers, values)
-        if not values.is_feature:
+        if (
+            not values.is_feature and self.binary[values.streams].all()
+        ):  # it may well predict one class all day
             return sums
         present = values.tiles.sizes - sums.counts[:, MISSING]
         cells = repeats.may_repeat(scaled, values.tiles, present) | self._repeats_outside(
@@ -83,13 +85,15 @@ class Numbers(Kind):
         return sums._replace(repeats=(*sums.repeats, found))
 
     @functools.cached_property
-    def _last_slots(self) -> np.ndarray:
-        return 1 + np.isfinite(self.binning.edges).sum(axis=1)
+    def _highest_slots(self) -> np.ndarray:
+        """Of the references' greatest values."""
+        return np.isfinite(self.binning.edges).sum(axis=1) - len(OUTER)
 
     def _repeats_outside(self, counts: np.ndarray, streams: np.ndarray) -> np.ndarray:
-        """Which cells have several rows beyond the outermost edges, as a code such as -999 would be."""
-        highest = self._last_slots[streams]
-        return (counts[:, 1] > 1) | (counts[np.arange(len(counts)), highest] > 1)
+        """Which cells have several rows in one bin outside the reference's range, as a code such as -999 would."""
+        cell, slot = np.nonzero(counts > 1)
+        is_outside = (slot != MISSING) & ((slot <= LEAST + 1) | (slot > self._highest_slots[streams][cell]))
+        return np.bincount(cell[is_outside], minlength=len(counts)) > 0
 
     def usual_shares(self, streams: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Of the references' rows that have these values, to a percentile. One percentile alone may be any value."""
@@ -101,8 +105,10 @@ class Numbers(Kind):
         return (np.count_nonzero(np.diff(self.quantiles[own]), axis=1) < FEW_VALUES)[places]
 
     def is_outside(self, streams: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Whether values lie outside the references' ranges."""
-        return (values < self.quantiles[streams, 0]) | (values > self.quantiles[streams, -1])
+        """Whether values lie clearly outside the references' ranges, or below 0 where those never do."""
+        least, greatest = self.quantiles[streams, 0], self.quantiles[streams, -1]
+        margin = OUTER[0] * self.binning.unit[streams]
+        return (values < least - margin) | (values > greatest + margin) | ((values < 0) & (least >= 0))
 
     @staticmethod
     def bins(sums: Array) -> Array:

@@ -1,7 +1,7 @@
 """Each change as typed fields, worked out from the table. Only the streams that have alarmed come here."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,15 +24,9 @@ from jaxdrift.models.state import Group, State
 from jaxdrift.models.table import NEVER
 from jaxdrift.report.findings import Cause, Finding
 
-OF_PERFORMANCE = (
-    "error",
-    "absolute error",
-    "expected error",
-    "expected absolute error",
-    "recall",
-    "auc",
-    "bias",
-)
+_OF_PERFORMANCE = {level.name for level in PERFORMANCE}
+USED = 0.01  # the importance below which a broken column does not explain a model's errors
+MOVES = "mean", "median", "ones", "below", "above"  # of an output, that its inputs may explain
 LONGEST_LEAD = (
     14  # windows by which a fault may begin or end before the change in performance that it explains
 )
@@ -123,30 +117,43 @@ def is_accounted_for(dated: Dated, faults: dict[int, list[Fault]]) -> bool:
     )
 
 
-def beside_faults(state: State, told: list[Told]) -> list[Told]:
-    """The ordinary changes that no fault tells of. One in a model's performance is put down to a broken input."""
-    faults = faults_by_model(state)
-    return [_with_broken_input(each, faults) for each in told if not is_accounted_for(each.dated, faults)]
-
-
-def _with_broken_input(told: Told, faults: dict[int, list[Fault]]) -> Told:
-    """A fault that began with a change in performance, and held for about as long, explains it."""
+def _with_broken_input(told: Told, faults: list[Told]) -> Told:
+    """One of its model's `faults` explains a change in performance if it began with that, and held about as long."""
     mark, finding = told.dated.mark, told.finding
-    if finding.what not in OF_PERFORMANCE:
-        return told
-    own = (each for each in faults.get(told.dated.model, ()) if each.overlaps(mark.began, mark.found + 1))
     outlasted = told.dated.change.after.stop - LONGEST_LEAD
-    near = [
-        each
-        for each in own
-        if each.mark.began >= mark.began - LONGEST_LEAD and each.overlaps(outlasted, NEVER)
-    ]
-    if not near:
+
+    def explains(each: Told) -> bool:
+        fault = each.dated.fault
+        is_used = each.importance is None or each.importance >= USED
+        is_near = mark.began - LONGEST_LEAD <= each.dated.mark.began <= mark.found + 1
+        return fault is not None and is_used and is_near and fault.overlaps(max(mark.began, outlasted), NEVER)
+
+    causes = list(filter(explains, faults))
+    if not causes:
         return told
-    fault = min(near, key=lambda each: abs(each.mark.began - mark.began))
-    if not finding.worse:  # the rows that it still gets right, or still answers, say nothing of the others
-        return told._replace(finding=finding._replace(worse=None, cause=Cause("during", column=fault.column)))
-    return told._replace(finding=finding._replace(cause=Cause("broken", column=fault.column), where=None))
+    column = max(causes, key=lambda each: -1 if each.importance is None else each.importance).dated.name
+    if not finding.worse:  # the rows that it still answers say nothing of the others
+        return told._replace(finding=finding._replace(worse=None, cause=Cause("during", column=column)))
+    return told._replace(finding=finding._replace(cause=Cause("broken", column=column), where=None))
+
+
+def diagnosed(state: State, ordinary: list[Told], faults: Sequence[Fault]) -> list[Told]:
+    """Some `faults`, and the `ordinary` changes that no fault accounts for, with their importance and their causes."""
+    standing = faults_by_model(state)
+    ordinary = [each for each in ordinary if not is_accounted_for(each.dated, standing)]
+    affected = {each.dated.model for each in ordinary if each.dated.name in _OF_PERFORMANCE}
+    suspects = [fault for model in affected for fault in standing.get(model, ())]
+    told = _with_importance(
+        state, [*ordinary, *(told_of_fault(state, each) for each in (*faults, *suspects))]
+    )
+    count = len(ordinary) + len(faults)
+    of_model = defaultdict(list)
+    for each in told[count:]:
+        of_model[each.dated.model].append(each)
+    return [
+        _with_broken_input(each, of_model[each.dated.model]) if each.dated.name in _OF_PERFORMANCE else each
+        for each in told[:count]
+    ]
 
 
 def _quoted(mark: Mark) -> Finding | None:
@@ -226,11 +233,11 @@ def all_changes(state: State, locate: bool) -> list[Told]:
     if levels := list(dated_changes(state, None)):
         record = Record.of(state, np.unique([dated.model for dated in levels]))
         told += [told_of_level(state, record, dated, locate) for dated in levels]
-    faults = [told_of_fault(state, fault) for fault in state.faults if not fault.withdrawn]
-    return with_importance(state, beside_faults(state, [each for each in told if each.matters]) + faults)
+    faults = [fault for fault in state.faults if not fault.withdrawn]
+    return diagnosed(state, [each for each in told if each.matters], faults)
 
 
-def with_importance(state: State, told: list[Told]) -> list[Told]:
+def _with_importance(state: State, told: list[Told]) -> list[Told]:
     """With each column's importance, and with the sources of each move in an output."""
     of_columns = [each.dated.model for each in told if each.dated.name not in LEVEL_NAMED]
     if not of_columns:
@@ -240,7 +247,7 @@ def with_importance(state: State, told: list[Told]) -> list[Told]:
 
     def completed(each: Told) -> Told:
         dated, finding = each.dated, each.finding
-        if dated.name in outputs and dated.fault is None and finding.what != "quoted":
+        if dated.name in outputs and finding.what in MOVES:
             finding = finding._replace(sources=importance.sources(dated.model, dated.change))
         return each._replace(finding=finding, importance=shares.get((dated.model, dated.name)))
 

@@ -43,12 +43,15 @@ def weight_of(told: Told) -> float:
     return (told.finding.effect or 0) * (importance + 0.01)
 
 
-def _verdict(standing: list[Told], is_silent: bool, silent_since: float) -> _Verdict | None:
+def _verdict(
+    standing: list[Told], outputs: set[str | None], is_silent: bool, silent_since: float
+) -> _Verdict | None:
     """From the changes of one model that have not ended."""
     latest = list(
         {each.dated.name: each for each in sorted(standing, key=lambda each: each.dated.mark.began)}.values()
     )
-    faults = sorted((each for each in standing if each.finding.fault), key=weight_of, reverse=True)
+    faults = [each for each in standing if each.finding.fault]
+    faults.sort(key=lambda each: (each.dated.name in outputs, -weight_of(each)))
     worse = [each for each in standing if each.finding.worse]
     worse.sort(key=lambda each: (_LEADING.index(each.dated.name), -each.dated.mark.began))
     moved = [each for each in latest if each.finding.worse is None]
@@ -124,8 +127,11 @@ def health(state: State, told: list[Told]) -> pl.DataFrame:
         _Verdict("steady" if each else "learning", np.nan, "" if each else words.LEARNING)
         for each in is_watched
     ]
+    outputs = {state.options.prediction, *state.options.scores}
     for model in {*standing, *np.flatnonzero(is_silent).tolist()}:
-        verdicts[model] = _verdict(standing[model], is_silent[model], silent_since[model]) or verdicts[model]
+        verdicts[model] = (
+            _verdict(standing[model], outputs, is_silent[model], silent_since[model]) or verdicts[model]
+        )
 
     record = Record.of(state, everyone)
     columns = {

@@ -12,7 +12,7 @@ from jaxdrift.detectors.interface import threshold_of
 from jaxdrift.models.diagnose.changes import dated_changes, faults_by_model, is_accounted_for
 from jaxdrift.models.diagnose.importance import Importance
 from jaxdrift.models.judge.cycles import cycles_of, shapes_in
-from jaxdrift.models.judge.thresholds import reported_shares
+from jaxdrift.models.judge.thresholds import BY_NO_CHANCE, reported_shares
 from jaxdrift.models.judge.watch import NOTES, Watch
 from jaxdrift.models.judge.weekdays import poolings_of
 from jaxdrift.models.levels.catalogue import LEVELS
@@ -99,7 +99,7 @@ def _cycle_names(state: State, shapes: np.ndarray) -> pl.Series:
 
 def _of_watch(state: State, watch: Watch) -> tuple[Any, ...]:
     alarms = np.zeros(len(watch.done), np.int64)
-    alarms[list(watch.logs)] = [log.alarms for log in watch.logs.values()]
+    alarms[list(watch.logs)] = [max(log.alarms - len(log.withdrawn), 0) for log in watch.logs.values()]
     threshold = getattr(watch.parameters, threshold_of(state.detector).name, np.full(len(alarms), np.nan))
     return watch.limits, watch.tally, watch.profiles.shapes, alarms, np.asarray(threshold, float)
 
@@ -183,7 +183,11 @@ def status(state: State, with_importance: bool) -> pl.DataFrame:
 def expected_alarms(state: State) -> float | None:
     if not state.options.calibrated:
         return None
-    shares = [1.0, *(reported_shares(state.options, group.uses.feature) for group in state.groups.values())]
+    of_levels = np.resize([level.name != BY_NO_CHANCE for level in LEVELS], len(state.levels.done))
+    shares = [
+        of_levels,
+        *(reported_shares(state.options, group.uses.feature) for group in state.groups.values()),
+    ]
     total = 0.0
     for watch, share in zip(_watches(state).values(), shares, strict=True):
         tally, limits = watch.tally, watch.limits

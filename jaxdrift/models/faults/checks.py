@@ -260,7 +260,7 @@ class Check(NamedTuple):
 CHECKS = (
     Check("type", wrong_type, _tell_type, of_outputs=True),
     Check("empty", empty, _tell_empty, of_outputs=True),
-    Check("constant", constant, _tell_constant, at_once=10.0),
+    Check("constant", constant, _tell_constant, at_once=10.0, of_outputs=True),
     Check("swapped", swapped, _tell_swapped),
     Check("scale", scale, _tell_scale, _bulk_has_moved),
     # A column that has moved as a whole, and kept its spread, has drifted.

@@ -29,9 +29,12 @@ class Fault(NamedTuple):
         return self.mark.began < stop and (self.ended is None or first < self.ended)
 
     def accounts_for(self, mark: Mark) -> bool:
-        """Whether an ordinary change of its column is the same event. The rest of an empty column can drift."""
+        """Whether an ordinary change of its column is the same event, which may have begun in the window before.
+
+        The rest of an empty column can still drift.
+        """
         last = self.mark.began if self.kind == "empty" else self.ended
-        return mark.found >= self.mark.began and (last is None or mark.began <= last + SLACK)
+        return mark.found >= self.mark.began - 1 and (last is None or mark.began <= last + SLACK)
 
 
 def revised(old: list[Fault], new: list[Fault]) -> tuple[list[Fault], list[Fault]]:

@@ -107,8 +107,13 @@ def _commonest_number(kind: Numbers, group: Group, signs: Signs) -> Signs:
     usual = kind.usual_shares(streams, values)
     is_only = rows == present
     is_default = is_unusual(rows / present, usual) & ~((usual > 0) & kind.has_few_values(streams))
-    counts = is_only | is_default | (kind.is_outside(streams, values) & (rows > 1))
+    is_code = kind.is_outside(streams, values) & (rows > 1)
+    counts = is_only | is_default | is_code
     found = {"value": values, "share": rows / signs.rows[places], "usual_share": usual}
+    # One value that keeps coming is no tail of a distribution, however near it is.
+    is_low = values < kind.binning.centre[streams]
+    for name, is_side in (("below", is_low), ("above", ~is_low)):
+        found[name] = np.maximum(getattr(signs, name)[places], found["share"] * is_code * is_side)
     found["stuck"] = is_only * present * (1 - usual)
     return _with_fields(signs, places[counts], {name: each[counts] for name, each in found.items()})
 

@@ -182,6 +182,8 @@ def judged(state: State, watch: Watch, source: Source, touched: np.ndarray, fron
     Its logs have the new marks, but not yet what `reported` adds.
     """
     horizon = state.options.horizon
+    # A frontier may fall back, as when labels begin to take longer, but only as far as a stream can be judged again.
+    frontier = np.maximum(frontier, np.minimum(watch.snapshots.oldest(len(frontier)), watch.done))
     frontier = np.maximum(frontier, watch.fed_from)
     is_due = watch.limits.ready & ((touched < watch.done) | (frontier != watch.done))
     streams = np.flatnonzero(is_due)

@@ -240,9 +240,8 @@ def _record(state: State, watch: Watch, touched: np.ndarray) -> Record:
     needs_all[list(watch.logs)] = True
     if ERROR.name in state.options.levels:
         needs_all[level_streams(ERROR, models)] |= ~is_ready[level_streams(ERROR, models)]
-    reach = max(
-        REACH * horizon, (state.options.reference_windows or 0) + horizon
-    )  # a stream may yet be learning
+    # A stream may yet be learning, and then needs all its reference.
+    reach = max(REACH * horizon, (state.options.reference_windows or 0) + horizon)
     resume = np.where(is_ready, watch.resume_at(touched, horizon) - reach, NEVER)
     since = np.where(needs_all, -NEVER, resume).reshape(count, -1).min(axis=1)
     end = np.where(is_ready, watch.limits.start, -NEVER).reshape(count, -1).max(axis=1)
@@ -283,6 +282,13 @@ def judge_levels(state: State, new_rows: np.ndarray, new_labels: np.ndarray) -> 
         )
     for source in sources:
         source.watch = watch
+    # A stream whose reference is no longer complete has no changes.
+    logs = {
+        stream: log._replace(marks=tuple(mark for mark in log.marks if mark.found < fixed[stream]))
+        for stream, log in watch.logs.items()
+        if not watch.limits.ready[stream]
+    }
+    watch = watch._replace(logs=watch.logs | logs)
     watch = judged(state, watch, _Sources(sources), touched, frontier)
 
     has_task = watch.limits.ready[level_streams(ERROR, record.models)]

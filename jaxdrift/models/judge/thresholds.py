@@ -26,6 +26,10 @@ MOST_DEPENDENCE = 0.5  # a correlation from one window to the next. A higher one
 LARGEST = 1e30  # of the numbers that a detector is given, which float32 must hold
 # About this share of a feature's false alarms are as large as `min_effect`, and so are reported.
 LARGE_ENOUGH = 0.5
+BY_NO_CHANCE = "[labelled]"  # which must move by far more than chance moves it
+# The power of the detector's caution that is taken. Allowing for dependence and skew raises thresholds too, and with
+# all of it, generated fleets had a third of the false alarms that were asked for.
+CAUTION = 0.7
 
 
 class References(NamedTuple):
@@ -64,6 +68,13 @@ def reported_shares(options: ModelOptions, is_feature: np.ndarray) -> np.ndarray
     return np.where(is_feature & (options.min_effect > 0), LARGE_ENOUGH, 1.0)
 
 
+def _levels_of_a_model(options: ModelOptions) -> int:
+    """About how many can alarm by chance. A model whose task is not known counts as a classifier."""
+    lacking = {BY_NO_CHANCE} if options.task == "regression" else {BY_NO_CHANCE, "[bias]"}
+    lacking |= set() if options.scores or options.task == "regression" else {"[expected error]"}
+    return len(set(options.levels) - lacking)
+
+
 def _run_lengths(state: State, models: np.ndarray, start: np.ndarray) -> np.ndarray:
     """The windows between false alarms, for streams of these `models` that are watched from `start` on."""
     options = state.options
@@ -74,7 +85,9 @@ def _run_lengths(state: State, models: np.ndarray, start: np.ndarray) -> np.ndar
             columns += np.bincount(
                 group.kind.model, reported_shares(options, group.uses.feature), len(columns)
             )
-        siblings = np.where(state.models.fitted, columns, len(state.reader.columns)) + len(options.levels)
+        siblings = np.where(state.models.fitted, columns, len(state.reader.columns)) + _levels_of_a_model(
+            options
+        )
         begun = np.searchsorted(np.sort(state.models.first), start)
         between = time_between("false_alarms", options.false_alarms) * np.maximum(begun * siblings[models], 1)
     elif is_duration(options.run_length):
@@ -143,7 +156,11 @@ def calibrated(state: State, watch: Watch, references: References) -> Watch:
     notes = np.select([sizes == 0, sizes < FEWEST_WINDOWS], ["empty", "short"], "")
     parameters: Detector = per_stream(detector, (len(streams),))
     if isinstance(detector, LevelShift):
-        aim = run_length * caution_of(detector, sizes.clip(1), run_length) * (2 - references.rises_only)
+        aim = (
+            run_length
+            * caution_of(detector, sizes.clip(1), run_length) ** CAUTION
+            * (2 - references.rises_only)
+        )
         threshold = cusum_thresholds(deviations, detector.allowance, aim).clip(
             threshold_of(detector).least or 0
         )

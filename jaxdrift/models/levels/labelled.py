@@ -17,8 +17,8 @@ GRACE = 2  # windows by which labels may be later than usual
 MEMORY = 0.8  # of the lag so far, that stays when a batch is quicker
 
 
-def with_label_lags(state: State, before: State, keys: np.ndarray) -> State:
-    """Labels have come for predictions with these `keys`. A model's first are a backlog, which shows no lag."""
+def _with_lags(state: State, before: State, keys: np.ndarray) -> State:
+    """A model's first labels are a backlog, which shows no lag."""
     models = streams_of(keys)
     ages = pl.DataFrame({"model": models, "age": state.models.last[models] - windows_of(keys)})
     own, lags = (each.to_numpy() for each in ages.group_by("model").agg(pl.quantile("age", MOST)))
@@ -30,6 +30,19 @@ def with_label_lags(state: State, before: State, keys: np.ndarray) -> State:
     )
 
 
+def with_labels_timed(state: State, before: State, keys: list[np.ndarray]) -> State:
+    """After an update of the state `before`, in which the rows with these `keys` gained labels.
+
+    Where labels come by themselves, the next call may bring those of this one's rows.
+    """
+    due = state.closed
+    if keys:
+        state = _with_lags(state, before, np.concatenate(keys))
+    elif state.options.id is not None:
+        due[: len(before.names)] = before.closed
+    return state.having(models=state.models._replace(labels_due=due))
+
+
 def _old_enough(record: Record) -> np.ndarray:
     """For each model, the window before which labels should have come."""
     delay, state = record.options.label_delay, record.state
@@ -37,7 +50,7 @@ def _old_enough(record: Record) -> np.ndarray:
         delay = duration("label_delay", delay) / state.intervals(record.models, record.closed)
     lag = state.models.label_lag[record.models] + GRACE
     waited = np.ceil(np.where(np.isnan(lag), delay, lag) * record.waits).astype(np.int64)
-    return record.closed - waited
+    return (state.models.labels_due[record.models] if record.waits else record.closed) - waited
 
 
 def _mask(record: Record) -> np.ndarray:

@@ -19,6 +19,7 @@ from jaxdrift.tables.cells.units import parse_in_unit, unit_of
 
 SAMPLE = 2000
 
+NONE = ["none", "NONE"]  # as the name of a class
 UNREADABLE = float(np.finfo(float).max)  # stands for a cell of a log that is of another type than its column
 
 
@@ -96,6 +97,13 @@ def as_numbers(column: pl.Series, decimal: str, unit: str | None) -> tuple[pl.Se
     return parse_numbers(column, decimal) if unit is None else parse_in_unit(column, decimal, unit)
 
 
+def has_class_none(column: pl.Series) -> bool:
+    """Whether a column's two classes are "none" and one that may look like a number, such as "yes"."""
+    return (
+        column.dtype == pl.String and bool(column.is_in(NONE).any()) and known_cells(column).n_unique() == 1
+    )
+
+
 def _tidied(distinct: pl.Series, key: bool, classes: bool) -> pl.Series:
     """A key keeps words like "NA", which may be a name. In a category, 9.0 and 9 are one.
 
@@ -104,7 +112,7 @@ def _tidied(distinct: pl.Series, key: bool, classes: bool) -> pl.Series:
     text = trimmed(distinct).str.normalize("NFC")
     if key:
         return text.replace("", None)
-    is_class = text.is_in(["none", "NONE"] * classes).fill_null(False)
+    is_class = text.is_in(NONE * classes).fill_null(False)
     return text.set(is_missing(text) & ~is_class, None).str.replace(r"^(-?\d+)\.0+$", "$1")
 
 
