@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from jaxdrift.models.diagnose.changes import Told
-from jaxdrift.models.levels.catalogue import LEVEL_NAMED, LEVELS, PERFORMANCE, series_of
+from jaxdrift.models.levels.catalogue import LEVELS, PERFORMANCE, series_of
 from jaxdrift.models.levels.error import ERROR
 from jaxdrift.models.levels.expected_error import EXPECTED_ERROR
 from jaxdrift.models.levels.labelled import LABELLED
@@ -33,8 +33,8 @@ class _Verdict(NamedTuple):
     weight: float = 0.0  # by which models in one state are ordered
 
 
-def _named(told: Told) -> Named:
-    return Named(told.dated.name, told.finding)
+def _named(told: list[Told]) -> list[Named]:
+    return [Named(each.dated.name, each.finding) for each in told]
 
 
 def weight_of(told: Told) -> float:
@@ -43,44 +43,34 @@ def weight_of(told: Told) -> float:
     return (told.finding.effect or 0) * (importance + 0.01)
 
 
-def _verdict(
-    standing: list[Told], outputs: set[str | None], is_silent: bool, silent_since: float
-) -> _Verdict | None:
+def _has_no_labels(told: Told) -> bool:
+    finding = told.finding
+    return finding.what == "labelled" and (finding.after or 0) <= STOPPED * (finding.before or 0)
+
+
+def _verdict(standing: list[Told], outputs: set[str | None]) -> _Verdict | None:
     """From the changes of one model that have not ended."""
-    latest = list(
-        {each.dated.name: each for each in sorted(standing, key=lambda each: each.dated.mark.began)}.values()
-    )
+    in_order = sorted(standing, key=lambda each: each.dated.mark.began)
+    latest = {each.dated.name: each for each in in_order}.values()
     faults = [each for each in standing if each.finding.fault]
     faults.sort(key=lambda each: (each.dated.name in outputs, -weight_of(each)))
     worse = [each for each in standing if each.finding.worse]
     worse.sort(key=lambda each: (_LEADING.index(each.dated.name), -each.dated.mark.began))
     moved = [each for each in latest if each.finding.worse is None]
     moved.sort(key=lambda each: (each.importance is None, -weight_of(each)))
-    if faults and not is_silent:
-        reason = words.broken(list(map(_named, faults)), list(map(_named, worse[:1])))
+    stopped = list(filter(_has_no_labels, latest))
+    if faults:
+        reason = words.broken(_named(faults), _named(worse[:1]))
         return _Verdict("broken", faults[0].dated.mark.began_time, reason, len(worse) + weight_of(faults[0]))
-    if is_silent:
-        return _Verdict("silent", silent_since, words.NO_ROWS, 1)
-    stopped = [
-        e
-        for e in latest
-        if e.finding.what == "labelled" and (e.finding.after or 0) <= STOPPED * (e.finding.before or 0)
-    ]
     if worse:
-        inputs = [
-            e for e in moved if e.dated.name not in LEVEL_NAMED and (e.importance or 0) >= LEAST_IMPORTANCE
-        ]
-        reason = words.worse(_named(worse[0]), list(map(_named, inputs[:1])), bool(stopped))
+        inputs = [each for each in moved if (each.importance or 0) >= LEAST_IMPORTANCE]
+        reason = words.worse(_named(worse)[0], _named(inputs[:1]), bool(stopped))
         return _Verdict("worse", worse[0].dated.mark.began_time, reason, worse[0].finding.effect or 0)
     if stopped:
         return _Verdict("silent", stopped[0].dated.mark.began_time, words.NO_LABELS)
     if moved:
-        return _Verdict(
-            "moved",
-            moved[0].dated.mark.began_time,
-            words.moved(list(map(_named, moved))),
-            weight_of(moved[0]),
-        )
+        reason = words.moved(_named(moved))
+        return _Verdict("moved", moved[0].dated.mark.began_time, reason, weight_of(moved[0]))
     return None
 
 
@@ -128,10 +118,10 @@ def health(state: State, told: list[Told]) -> pl.DataFrame:
         for each in is_watched
     ]
     outputs = {state.options.prediction, *state.options.scores}
-    for model in {*standing, *np.flatnonzero(is_silent).tolist()}:
-        verdicts[model] = (
-            _verdict(standing[model], outputs, is_silent[model], silent_since[model]) or verdicts[model]
-        )
+    for model, own in standing.items():
+        verdicts[model] = _verdict(own, outputs) or verdicts[model]
+    for model in np.flatnonzero(is_silent).tolist():
+        verdicts[model] = _Verdict("silent", silent_since[model], words.NO_ROWS, 1)
 
     record = Record.of(state, everyone)
     columns = {
