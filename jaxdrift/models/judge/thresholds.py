@@ -29,7 +29,7 @@ LARGE_ENOUGH = 0.5
 BY_NO_CHANCE = "[labelled]"  # which must move by far more than chance moves it
 # The power of the detector's caution that is taken. Allowing for dependence and skew raises thresholds too, and with
 # all of it, generated fleets had a third of the false alarms that were asked for.
-CAUTION = 0.85
+CAUTION = 0.75
 
 
 class References(NamedTuple):
