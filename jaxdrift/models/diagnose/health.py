@@ -53,7 +53,9 @@ def _verdict(standing: list[Told], outputs: set[str | None]) -> _Verdict | None:
     in_order = sorted(standing, key=lambda each: each.dated.mark.began)
     latest = {each.dated.name: each for each in in_order}.values()
     faults = [each for each in standing if each.finding.fault]
-    faults.sort(key=lambda each: (each.dated.name in outputs, -weight_of(each)))
+    # A broken input is the cause of an output that breaks with it.
+    faults = [each for each in faults if each.dated.name not in outputs] or faults
+    faults.sort(key=weight_of, reverse=True)
     worse = [each for each in standing if each.finding.worse]
     worse.sort(key=lambda each: (_LEADING.index(each.dated.name), -each.dated.mark.began))
     moved = [each for each in latest if each.finding.worse is None]
