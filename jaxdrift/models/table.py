@@ -44,6 +44,11 @@ def ranks_in_runs(starts: np.ndarray, rows: int) -> np.ndarray:
     return np.arange(rows) - np.repeat(starts, np.diff(starts, append=rows))
 
 
+def ranges(starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """`range(start, start + size)` for each start and size, end to end."""
+    return np.arange(sizes.sum()) + np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
+
+
 def places_in(ordered: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Where each of `wanted` is in `ordered`, or -1."""
     if not len(ordered):

@@ -7,7 +7,7 @@ import numpy as np
 from jaxdrift.explanation.conditions import Condition
 from jaxdrift.explanation.segments import LEVEL, Segment, find_segments
 from jaxdrift.models.state import State
-from jaxdrift.models.table import keys_of
+from jaxdrift.models.table import keys_of, ranges
 from jaxdrift.report.findings import Where
 
 CHANCE = 0.02  # the highest p-value of a segment that is named
@@ -49,7 +49,7 @@ def _rows_of(state: State, model: int, windows: np.ndarray) -> np.ndarray:
     keys = keys_of(windows, model)
     starts = np.searchsorted(state.sample.keys, keys)
     sizes = np.searchsorted(state.sample.keys, keys, "right") - starts
-    return np.arange(sizes.sum()) + np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
+    return ranges(starts, sizes)
 
 
 def where_it_rose(

@@ -8,7 +8,7 @@ from jaxdrift._core import trees
 from jaxdrift.models.columns.distances import correlation_changes, covariances, features_in
 from jaxdrift.models.columns.joint import MOST_FEATURES
 from jaxdrift.models.state import Group
-from jaxdrift.models.table import keys_of, places_in, run_starts
+from jaxdrift.models.table import keys_of, places_in, ranges, run_starts, streams_of
 
 RELATED = 0.25  # the least correlation in the reference, of a pair that counts
 STRENGTH = 0.1  # the least sum of a column's squared correlations
@@ -30,7 +30,7 @@ class Relations(NamedTuple):
     ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """Which of some streams' windows are here, and their fields. `models` and `joined` are for each stream."""
         columns = np.where(joined >= 0, _column(models, joined), -1)
-        some = np.flatnonzero(np.isin(columns, np.unique(self.keys & (2**28 - 1)))[streams])
+        some = np.flatnonzero(np.isin(columns, np.unique(streams_of(self.keys)))[streams])
         places = places_in(self.keys, keys_of(windows[some], columns[streams[some]]))
         found = trees.select(self, places[places >= 0])._asdict()
         return some[places >= 0], {name: each for name, each in found.items() if name != "keys"}
@@ -51,7 +51,7 @@ def _of_group(group: Group, rows: np.ndarray) -> Relations:
     owners = places_in(group.reference.keys, table.streams[rows])
     starts = np.searchsorted(owner, owners)
     sizes = np.searchsorted(owner, owners, "right") - starts
-    entry = np.arange(sizes.sum()) + np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
+    entry = ranges(starts, sizes)
     row, owner, pair = np.repeat(rows, sizes), owner[entry], pair[entry]
     first, second = (side[pair] for side in np.triu_indices(count, 1))
     slot = np.zeros((count + 1, count + 1), int)

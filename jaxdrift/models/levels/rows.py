@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxdrift.models.levels.record import Record
 from jaxdrift.models.levels.series import Level, Points, Series, Sides, Traits, profile_of, relative_change
-from jaxdrift.models.table import keys_of, places_in
+from jaxdrift.models.table import keys_of, places_in, ranges
 from jaxdrift.report.findings import Finding
 
 SMALLEST = 0.1  # the share by which traffic must change to be worth an alarm
@@ -17,7 +17,7 @@ def _windows(record: Record, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     starts = np.column_stack([first, np.maximum(end, record.since)]).ravel()
     stops = np.column_stack([np.minimum(end, record.closed), record.closed]).ravel()
     sizes = (stops - starts).clip(0)
-    windows = np.arange(sizes.sum()) + np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
+    windows = ranges(starts, sizes)
     model = np.repeat(np.arange(len(starts)) // 2, sizes)
     if record.options.clock is None:
         return model, windows
